@@ -10,14 +10,14 @@ from typing import Protocol
 from firmware_bridge.link import Clock, SystemClock
 
 
-class Bell(Protocol):
+class Wakeup(Protocol):
     """Wakes one waiting task."""
 
-    def ring(self) -> None:
-        """Safe from any thread and from a signal handler. A ring with nobody waiting is kept."""
+    def set(self) -> None:
+        """Safe from any thread and from a signal handler. If nobody is waiting, the next wait returns at once."""
 
     def wait(self, timeout_s: float) -> bool:
-        """Whether it rang, rather than the time running out."""
+        """Whether it was set, rather than the time running out."""
 
 
 class Runtime(Clock, Protocol):
@@ -26,24 +26,24 @@ class Runtime(Clock, Protocol):
     def unix_s(self) -> float:
         """The time of day, for labels only: it can step."""
 
-    def bell(self) -> Bell: ...
+    def wakeup(self) -> Wakeup: ...
 
     def spawn(self, name: str, task: Callable[[], None]) -> None: ...
 
 
-class _QueueBell:
+class _QueueWakeup:
     """On `SimpleQueue`, which unlike `Event` cannot deadlock a signal handler."""
 
     def __init__(self) -> None:
-        self._rings: queue.SimpleQueue[None] = queue.SimpleQueue()
+        self._signals: queue.SimpleQueue[None] = queue.SimpleQueue()
 
-    def ring(self) -> None:
-        if self._rings.empty():
-            self._rings.put(None)
+    def set(self) -> None:
+        if self._signals.empty():
+            self._signals.put(None)
 
     def wait(self, timeout_s: float) -> bool:
         with suppress(queue.Empty):
-            self._rings.get(timeout=max(timeout_s, 0.0))
+            self._signals.get(timeout=max(timeout_s, 0.0))
             return True
         return False
 
@@ -54,8 +54,8 @@ class ThreadRuntime(SystemClock):
     def unix_s(self) -> float:
         return time.time()
 
-    def bell(self) -> Bell:
-        return _QueueBell()
+    def wakeup(self) -> Wakeup:
+        return _QueueWakeup()
 
     def spawn(self, name: str, task: Callable[[], None]) -> None:
         threading.Thread(target=task, name=name, daemon=True).start()

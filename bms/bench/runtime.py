@@ -12,7 +12,7 @@ from bms.runtime import ThreadRuntime
 
 
 class _Turn:
-    """A task's place in the queue. It may be queued twice, by its timeout and by a bell; only the first counts."""
+    """A task's place in the queue. It may be queued twice, by its timeout and by a wakeup; only the first counts."""
 
     __slots__ = ("taken", "task")
 
@@ -20,24 +20,24 @@ class _Turn:
         self.task, self.taken = task, False
 
 
-class VirtualBell:
-    """A `Bell` on virtual time."""
+class VirtualWakeup:
+    """A `Wakeup` on virtual time."""
 
     def __init__(self, runtime: "VirtualRuntime") -> None:
         self._runtime = runtime
-        self._rung = False
+        self._is_set = False
         self.waiting: _Turn | None = None
 
-    def ring(self) -> None:
-        self._rung = True
+    def set(self) -> None:
+        self._is_set = True
         self._runtime.wake(self)
 
     def wait(self, timeout_s: float) -> bool:
-        if not self._rung:
+        if not self._is_set:
             self.waiting = _Turn(getcurrent())
             self._runtime.yield_for(timeout_s, self.waiting)
-        rung, self._rung = self._rung, False
-        return rung
+        was_set, self._is_set = self._is_set, False
+        return was_set
 
 
 class VirtualRuntime:
@@ -48,10 +48,10 @@ class VirtualRuntime:
         self._speed = speed
         self._now_s = 0.0
         self._real_zero_s = time.monotonic()
-        self._real_bell = ThreadRuntime().bell()
+        self._real_wakeup = ThreadRuntime().wakeup()
         self._queue: list[tuple[float, int, _Turn]] = []
         self._order = itertools.count()
-        self._rung: deque[VirtualBell] = deque()
+        self._woken: deque[VirtualWakeup] = deque()
         self._running: _Turn | None = None
         self._main = getcurrent()
 
@@ -63,22 +63,22 @@ class VirtualRuntime:
 
     def sleep(self, duration_s: float) -> None:
         wake_s = self._now_s + max(duration_s, 0.0)
-        if self._speed is None and not self._rung and (not self._queue or wake_s < self._queue[0][0]):
+        if self._speed is None and not self._woken and (not self._queue or wake_s < self._queue[0][0]):
             self._now_s = wake_s
         else:
             self.yield_for(duration_s, _Turn(getcurrent()))
 
-    def bell(self) -> VirtualBell:
-        return VirtualBell(self)
+    def wakeup(self) -> VirtualWakeup:
+        return VirtualWakeup(self)
 
     def spawn(self, name: str, task: Callable[[], None]) -> None:
         self._enqueue(self._now_s, _Turn(greenlet(task, parent=self._main)))
 
-    def wake(self, bell: VirtualBell) -> None:
-        """Note a ring. The queue itself is left to its own thread."""
-        self._rung.append(bell)
+    def wake(self, wakeup: VirtualWakeup) -> None:
+        """Note that a wakeup was set. The queue itself is left to its own thread."""
+        self._woken.append(wakeup)
         if self._speed is not None:
-            self._real_bell.ring()
+            self._real_wakeup.set()
 
     def yield_for(self, duration_s: float, turn: _Turn) -> None:
         """Run other tasks until this turn comes up. A task that ends falls back into the main one's loop here."""
@@ -93,20 +93,20 @@ class VirtualRuntime:
 
     def _next_turn(self) -> _Turn:
         while True:
-            while self._rung:
-                if (waiting := self._rung.popleft().waiting) and not waiting.taken:
+            while self._woken:
+                if (waiting := self._woken.popleft().waiting) and not waiting.taken:
                     self._enqueue(self._now_s, waiting)
             wake_s, _, turn = self._queue[0]
-            if not turn.taken and self._speed is not None and self._rung_before(wake_s, self._speed):
+            if not turn.taken and self._speed is not None and self._woken_before(wake_s, self._speed):
                 continue
             heapq.heappop(self._queue)
             if not turn.taken:
                 turn.taken, self._now_s = True, max(wake_s, self._now_s)
                 return turn
 
-    def _rung_before(self, wake_s: float, speed: float) -> bool:
+    def _woken_before(self, wake_s: float, speed: float) -> bool:
         early_s = self._real_zero_s + wake_s / speed - time.monotonic()
         if early_s < -1.0:
             # The computer cannot keep up; do not race to make it good later.
             self._real_zero_s -= early_s
-        return early_s > 0.001 and self._real_bell.wait(early_s)
+        return early_s > 0.001 and self._real_wakeup.wait(early_s)

@@ -12,7 +12,7 @@ from bms.control.protection import Protection
 from bms.control.readings import Demand, Finding, Reading, Sample, Scan, SupplyReading
 from bms.doctor.advice import advise
 from bms.doctor.checks import Advice, Bench
-from bms.runtime import Bell
+from bms.runtime import Wakeup
 from bms.service.monitors import Monitors
 from bms.service.supply_worker import SupplyWorker
 
@@ -51,7 +51,7 @@ class Step(NamedTuple):
 class Guard:
     """Stricter than a charge: any finding ends the test at first sight, but for one failed scan. Always `close` it."""
 
-    def __init__(self, bench: Bench, interrupt: Bell) -> None:
+    def __init__(self, bench: Bench, interrupt: Wakeup) -> None:
         settings, runtime, wire = bench.settings, bench.runtime, bench.wire
         self._bench, self._interrupt = bench, interrupt
         self._protection, self._governor = Protection(settings), Governor(settings)

@@ -47,7 +47,7 @@ class Session:
         self.wanted = [name for name in active.STEPS if name in wanted]
         self.interrupted = False
         self.traceback = ""
-        self._operator, self._bell = operator, bench.runtime.bell()
+        self._operator, self._wakeup = operator, bench.runtime.wakeup()
 
     @property
     def passed(self) -> bool:
@@ -58,7 +58,7 @@ class Session:
     def interrupt(self) -> None:
         """Make `run` switch off and end. Safe in a signal handler."""
         self.interrupted = True
-        self._bell.ring()
+        self._wakeup.set()
 
     def run(self) -> None:
         """Afterwards `checks` has a verdict for every step, if only "skip"."""
@@ -96,7 +96,7 @@ class Session:
             return
         # A failure is shown only after the closing, since a terminal can block.
         try:
-            with closing(Guard(self.bench, self._bell)) as guard:
+            with closing(Guard(self.bench, self._wakeup)) as guard:
                 for name in names:
                     check = _TRIALS[name](self.bench, guard, self._operator.tell)
                     if check.status == "fail" or name == names[-1]:

@@ -74,7 +74,7 @@ class Spool:
     def __init__(self, runtime: Runtime, disk: Disk) -> None:
         self.dropped = 0
         self._runtime, self._disk = runtime, disk
-        self._bell = runtime.bell()
+        self._wakeup = runtime.wakeup()
         self._lock = threading.Lock()
         self._appends: list[tuple[Path, bytes, Rotation | None]] = []
         self._replacements: dict[Path, tuple[bytes, bool]] = {}
@@ -95,7 +95,7 @@ class Spool:
                 return False
             self._appends.append((path, line, rotation))
             self._queued_bytes += len(line)
-        self._bell.ring()
+        self._wakeup.set()
         return True
 
     def replace(self, path: Path, data: bytes, *, vital: bool = False) -> None:
@@ -105,7 +105,7 @@ class Spool:
         """
         with self._lock:
             self._replacements[path] = data, vital
-        self._bell.ring()
+        self._wakeup.set()
 
     def problem(self) -> str:
         """Why writes are not reaching the disk, or nothing if they are."""
@@ -118,11 +118,11 @@ class Spool:
         """Wait a limited time for everything to be written. Returns whether it was."""
         deadline_s = self._runtime.now_s() + timeout_s
         self._closing = True
-        self._bell.ring()
+        self._wakeup.set()
         while not (written := self._is_written()) and self._runtime.now_s() < deadline_s:
             self._runtime.sleep(0.02)
         self._closed = True
-        self._bell.ring()
+        self._wakeup.set()
         return written
 
     def _is_written(self) -> bool:
@@ -132,7 +132,7 @@ class Spool:
 
     def _work(self) -> None:
         while not self._closed:
-            self._bell.wait(1.0 if self._error or self._unsynced else 60.0)
+            self._wakeup.wait(1.0 if self._error or self._unsynced else 60.0)
             with self._lock:
                 self._busy_since_s = self._runtime.now_s()
                 appends, self._appends = self._appends, []

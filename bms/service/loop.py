@@ -60,7 +60,7 @@ class Service:
         self.monitors = Monitors(
             bridge_port, runtime, config, settings, wire.tracer("bridge"), self.supply.halt, self._estop_queued
         )
-        self._bell = runtime.bell()
+        self._wakeup = runtime.wakeup()
         self._requests: deque[Request] = deque()
         self._waiting: deque[tuple[Request, float]] = deque()
         self._posted: deque[tuple[str, dict[str, object]]] = deque(maxlen=100)
@@ -76,13 +76,13 @@ class Service:
         self._requests.append(request)
         if request.verb == "estop":
             self.supply.halt()
-        self._bell.ring()
+        self._wakeup.set()
 
     def shut_down(self) -> None:
         """Make `run` end. Safe in a signal handler."""
         self._ending = True
         self.supply.halt()
-        self._bell.ring()
+        self._wakeup.set()
 
     def status(self) -> dict[str, Any]:
         """The status object, with ages as of now."""
@@ -115,7 +115,7 @@ class Service:
         while True:
             worked &= self._take_queued()
             left_s = self._scan_s - self.runtime.now_s()
-            if self._ending or not self._bell.wait(left_s) or self.runtime.now_s() >= self._scan_s:
+            if self._ending or not self._wakeup.wait(left_s) or self.runtime.now_s() >= self._scan_s:
                 return worked
 
     def close(self) -> bool:

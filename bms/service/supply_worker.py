@@ -52,7 +52,7 @@ class SupplyWorker:
         """When the output was confirmed off, if nothing has put that in doubt since."""
         self._runtime, self._settings, self._series_drop_v, self._trace = runtime, settings, series_drop_v, trace
         self._supply = Supply(port, runtime, abort=lambda: self._stop_wanted, trace=self._hear)
-        self._bell, self._finished = runtime.bell(), runtime.bell()
+        self._wakeup, self._finished = runtime.wakeup(), runtime.wakeup()
         self._reading: SupplyReading | None = None
         self._standing: Finding | None = None
         self._passing: deque[Finding] = deque(maxlen=8)
@@ -82,17 +82,17 @@ class SupplyWorker:
             if was_wanted:
                 self._stop_wanted = True
             self._barred = False
-        self._bell.ring()
+        self._wakeup.set()
 
     def halt(self) -> None:
         """Send STOP now, ahead of whatever is under way, without waiting for the loop."""
         self._barred = self._stop_wanted = True
-        self._bell.ring()
+        self._wakeup.set()
 
     def clear_alarms(self) -> None:
         """Only ever on an operator's request."""
         self._clear_wanted = True
-        self._bell.ring()
+        self._wakeup.set()
 
     def take(self) -> tuple[SupplyReading | None, list[Finding]]:
         """The latest reading, and what has been found wrong since the last call or is wrong still."""
@@ -116,11 +116,11 @@ class SupplyWorker:
 
     def _work(self) -> None:
         while not self._closing:
-            self._bell.wait(self._attempt())
+            self._wakeup.wait(self._attempt())
         self._stop_wanted = True
         self._attempt()
         self._supply.close()
-        self._finished.ring()
+        self._finished.set()
 
     def _attempt(self) -> float:
         """Do what is due, and say how long nothing else will be."""
@@ -132,7 +132,7 @@ class SupplyWorker:
             self._fail(error)
             pause_s = _RECONNECT_S if self.off_since_s is None else _RECONFIGURE_S
             until_s = self._runtime.now_s() + pause_s
-            while not (self._stop_wanted or self._closing) and self._bell.wait(until_s - self._runtime.now_s()):
+            while not (self._stop_wanted or self._closing) and self._wakeup.wait(until_s - self._runtime.now_s()):
                 pass
             return 0.0
         due_s = min(self._poll_s, self._wanted_s + LEASE_S) if self._running else self._poll_s

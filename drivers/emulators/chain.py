@@ -30,6 +30,13 @@ _segment = lru_cache(maxsize=8192)(frames.encode_segment)
 
 
 @lru_cache(maxsize=1024)
+def _block(device: int, page: int, low: int, *values: int) -> bytes:
+    """The reply for registers from `low` up, which come highest first. Most repeat from scan to scan."""
+    high = low + len(values) - 1
+    return _word(device, page, high, values[-1]) + b"".join(map(_segment, range(high - 1, low - 1, -1), values[-2::-1]))
+
+
+@lru_cache(maxsize=1024)
 def _parse(frame: bytes) -> Frame | None:
     """A chain command, or None if a chip would refuse it."""
     if len(frame) not in (3, 4) or not frames.crc_ok(frame):
@@ -228,9 +235,7 @@ class ChainEmulator:
     def _read(self, chip: Chip, page: int, address: int) -> bytes:
         registers = chip.results if page == 1 else chip.setup if page == 2 else [0] * 64
         low, high = _READ_ALL.get((page, address), (address, address))
-        data = _word(chip.address, page, high, registers[high])
-        if high > low:
-            data += b"".join(map(_segment, range(high - 1, low - 1, -1), reversed(registers[low:high])))
+        data = _block(chip.address, page, low, *registers[low : high + 1])
         if chip.setup[STATUS] and self._quirks.report_before_reply:
             return _word(chip.address, 2, STATUS, chip.setup[STATUS]) + data
         return data

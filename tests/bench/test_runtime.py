@@ -20,25 +20,25 @@ def test_tasks_run_in_the_order_of_their_waking():
     assert runtime.now_s() == 100
 
 
-def test_a_bell_wakes_early_and_its_old_timeout_wakes_nobody():
+def test_a_wakeup_wakes_early_and_its_old_timeout_wakes_nobody():
     runtime = VirtualRuntime()
-    bell = runtime.bell()
-    runtime.spawn("ringer", lambda: (runtime.sleep(1), bell.ring()))
-    assert (bell.wait(5), runtime.now_s()) == (True, 1)
-    assert (bell.wait(10), runtime.now_s()) == (False, 11)
+    wakeup = runtime.wakeup()
+    runtime.spawn("ringer", lambda: (runtime.sleep(1), wakeup.set()))
+    assert (wakeup.wait(5), runtime.now_s()) == (True, 1)
+    assert (wakeup.wait(10), runtime.now_s()) == (False, 11)
 
 
-def test_a_ring_with_nobody_waiting_is_kept_once():
-    bell = VirtualRuntime().bell()
-    bell.ring()
-    bell.ring()
-    assert [bell.wait(1), bell.wait(1)] == [True, False]
+def test_a_wakeup_with_nobody_waiting_is_kept_once():
+    wakeup = VirtualRuntime().wakeup()
+    wakeup.set()
+    wakeup.set()
+    assert [wakeup.wait(1), wakeup.wait(1)] == [True, False]
 
 
 def test_another_thread_can_wake_a_paced_runtime():
-    bell = VirtualRuntime(speed=1).bell()
-    threading.Timer(0.01, bell.ring).start()
-    assert bell.wait(600)
+    wakeup = VirtualRuntime(speed=1).wakeup()
+    threading.Timer(0.01, wakeup.set).start()
+    assert wakeup.wait(600)
 
 
 def test_a_task_that_raises_is_not_hidden():
