@@ -6,13 +6,20 @@ from typing import Annotated, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from models.base import Checked, Floats
+from models.cell_limits import LIMITS_4V2, CellLimits, ChargeTable, Span
 
 ZERO_CELSIUS_K = 273.15
 REFERENCE_K = 298.15
 MAX_CURVE_POINTS = 2000
+# Large enough for a group of prismatic cells, and small enough to catch an 18650's capacity in mAh.
+MAX_CAPACITY_AH = 2000.0
+# A full cell rests a little under its charging voltage. More than this, and the limits are for another chemistry.
+FULL_RELAXATION_V = 0.2
+
+Chemistry = Literal["nmc", "nca", "lco", "lfp", "lto", "sodium"]
 
 
 class Curve(Checked):
@@ -42,6 +49,10 @@ class Curve(Checked):
     def at(self, soc: ArrayLike) -> Floats:
         """The value at each state of charge."""
         return np.asarray(np.interp(np.asarray(soc), self.soc, self.values))
+
+    def times(self, factor: float) -> "Curve":
+        """Every value multiplied by `factor`."""
+        return Curve(soc=self.soc, values=tuple(value * factor for value in self.values))
 
 
 class Resistance(Checked):
@@ -92,14 +103,17 @@ class FittedRange(Checked):
 
 
 class CellModel(Checked):
-    """An equivalent circuit with a lumped temperature: the content of a cell model file."""
+    """An equivalent circuit with a lumped temperature, and the cell's limits: the content of a cell file."""
 
     format: Literal["bench-bms-cell"] = "bench-bms-cell"
-    format_version: Literal[1] = 1
+    format_version: Literal[2] = 2
     name: str = Field(min_length=1, max_length=100)
     source: str = Field(default="", max_length=4000)
-    capacity_ah: float = Field(gt=0, le=500)
-    max_charge_a: float = Field(gt=0, le=500)
+    chemistry: Chemistry | None = None
+    capacity_ah: float = Field(gt=0, le=MAX_CAPACITY_AH)
+    max_charge_a: float = Field(gt=0)
+    limits: CellLimits = LIMITS_4V2
+    charge_table: ChargeTable | None = None
     ocv_v: Curve
     series: Resistance
     pairs: tuple[RcPair, ...] = Field(default=(), max_length=2)
@@ -108,6 +122,12 @@ class CellModel(Checked):
     heat_capacity_j_per_k: float = Field(gt=0)
     cooling_w_per_k: float = Field(gt=0)
     fitted: FittedRange | None = None
+
+    @field_validator("format_version", mode="before")
+    @classmethod
+    def _upgrade(cls, version: object) -> object:
+        """Version 2 only adds keys, whose defaults are what version 1 meant."""
+        return 2 if version == 1 and version is not True else version
 
     @model_validator(mode="after")
     def _check_cell(self) -> Self:
@@ -121,6 +141,63 @@ class CellModel(Checked):
         if self.max_charge_a > 10 * self.capacity_ah:
             raise ValueError("max_charge_a: expected at most 10 times capacity_ah (amperes, not milliamperes)")
         return self
+
+    @property
+    def end_current_a(self) -> float:
+        """The current at which a charge ends."""
+        return round(self.limits.end_c_rate * self.capacity_ah, 4)
+
+    @property
+    def max_discharge_a(self) -> float:
+        """The largest discharge current, as a positive number."""
+        return self.limits.max_discharge_c_rate * self.capacity_ah
+
+    @property
+    def highest_ceiling_v(self) -> float:
+        """The highest charging voltage that the curve bears out, whatever the limits say."""
+        return float(self.ocv_at(1.0)) + FULL_RELAXATION_V
+
+    def charge_limit_a(self, soc: float, temp_c: float) -> float:
+        """The largest charge current at one state of charge and temperature. It is never above `max_charge_a`."""
+        if self.charge_table is None:
+            return self.max_charge_a
+        return min(self.max_charge_a, self.charge_table.at(soc, temp_c) * self.capacity_ah)
+
+    def charge_limits_a(self, soc: ArrayLike, temp_c: ArrayLike) -> Floats:
+        """`charge_limit_a` for arrays."""
+        if self.charge_table is None:
+            return np.full(np.broadcast(np.asarray(soc), np.asarray(temp_c)).shape, self.max_charge_a)
+        return np.asarray(np.minimum(self.max_charge_a, self.charge_table.at_each(soc, temp_c) * self.capacity_ah))
+
+    def least_charge_limit_a(self, soc: Span, temp_c: Span) -> float:
+        """The least `charge_limit_a` within two (least, greatest) ranges: what suits a whole pack."""
+        if self.charge_table is None:
+            return self.max_charge_a
+        return min(self.max_charge_a, self.charge_table.least(soc, temp_c) * self.capacity_ah)
+
+    def in_parallel(self, count: int) -> "CellModel":
+        """A group of these cells in parallel, as one larger cell. Raises ValueError if it would be too large."""
+        if count == 1:
+            return self
+        if not 1 < count <= MAX_CAPACITY_AH / self.capacity_ah:
+            raise ValueError(
+                f"expected a group of 1 cell to {MAX_CAPACITY_AH:g} Ah, found {count} cells of {self.capacity_ah:g} Ah"
+            )
+        suffix = f" ({count} in parallel)"
+        return self.scaled(count).model_copy(update={"name": self.name[: 100 - len(suffix)] + suffix})
+
+    def scaled(self, size: float) -> "CellModel":
+        """A cell `size` times as large, whose voltage and temperature are the same at the same C-rate."""
+        series, *pairs = (
+            part.model_copy(update={"ohm": part.ohm.times(1 / size)}) for part in (self.series, *self.pairs)
+        )
+        changes: dict[str, object] = {"series": series, "pairs": tuple(pairs)}
+        for name in ("capacity_ah", "max_charge_a", "heat_capacity_j_per_k", "cooling_w_per_k"):
+            changes[name] = float(f"{getattr(self, name) * size:.12g}")
+        if self.fitted:
+            least_a, greatest_a = self.fitted.current_a
+            changes["fitted"] = self.fitted.model_copy(update={"current_a": (least_a * size, greatest_a * size)})
+        return self.model_copy(update=changes)
 
     def ocv_table(self) -> tuple[Floats, Floats]:
         """(SOC, volts), continued along its end slopes so that overcharge and over-discharge show."""

@@ -1,8 +1,7 @@
 """Warnings for using a fitted cell model beyond what its fit saw."""
 
 from models.cell import CellModel
-
-Span = tuple[float, float]
+from models.cell_limits import Span
 
 # Going this little beyond the data is not worth a warning.
 _SOC_SLACK = 0.03
