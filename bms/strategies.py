@@ -55,7 +55,7 @@ STRATEGIES = {
     "cccv": Recipe(lambda plan, settings, files: CcCv(settings, plan.current_a), ("current_a",)),
     "profile": Recipe(lambda plan, settings, files: ProfileStrategy(settings, plan.profile), ("profile",)),
     "adaptive": Recipe(
-        lambda plan, settings, files: Adaptive(settings, plan, load_networks(files, settings.cell), _remembered(files)),
+        lambda plan, settings, files: Adaptive(settings, plan, load_networks(files), _remembered(files)),
         ("max_rise_k",),
         WEIGHT_FILES,
         remembers=True,

@@ -22,7 +22,7 @@ _LENGTH_BYTES = 8
 class Description(Checked):
     """What a network is for. `inputs` and `outputs` name each quantity, in order, with the span that maps to ±1.
 
-    `cell` names the cell that it was trained for, `cell_ranges` bounds the cells that it suits, and `training` is a
+    `cell` names the cell that it was trained for, `cell_ranges` bounds the cells like it, and `training` is a
     record for people.
     """
 

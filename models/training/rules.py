@@ -8,7 +8,7 @@ import numpy as np
 
 from models.base import Floats
 from models.cell import CellModel
-from models.network_inputs import BLEED_INPUTS, CURRENT_INPUTS, cell_traits
+from models.network_inputs import BLEED_INPUTS, CURRENT_INPUTS, OCV_STEP_V, cell_traits
 from models.networks import Span
 
 # These three give the paper's 1.64 A at a spread of 70 mV and 2.18 A at 30 mV, for its 2.6 Ah cell.
@@ -22,8 +22,6 @@ HEAT_POWER = 1.85
 
 # An hour at 1C warms the paper's cell this much, with its resistance held at that of 25 °C.
 _REFERENCE_RISE_K = 19.36
-# An hour's charge at 1C lifts a full cell's OCV by about 1.5 V, so one step of a minute by this.
-_OCV_STEP_V = 0.025
 _TAPER_LOOP_GAIN = 1.7
 # As a share of each input's span.
 _RECORDING_REACH = 0.3
@@ -43,7 +41,7 @@ class CurrentRule:
         settled = -math.expm1(-3600.0 * cell.cooling_w_per_k / cell.heat_capacity_j_per_k)
         as_warm = math.sqrt(_REFERENCE_RISE_K / (heat_w / cell.cooling_w_per_k * settled))
         allowed = cell.max_charge_a / cell.capacity_ah / EVEN_C_RATE
-        return cls(min(as_warm, allowed), _TAPER_LOOP_GAIN / (cell_traits(cell)["drop_at_1c_v"] + _OCV_STEP_V))
+        return cls(min(as_warm, allowed), _TAPER_LOOP_GAIN / (cell_traits(cell)["drop_at_1c_v"] + OCV_STEP_V))
 
     @property
     def peak_c_rate(self) -> float:

@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 from bms.control.strategies.adaptive import Adaptive, load_networks
-from bms.errors import RefusedError
 from bms.files.cells import load_cell
 from bms.strategies import gather_files
 from models.dynamics import Cells
@@ -89,18 +88,10 @@ def test_the_same_readings_give_the_same_bits(first, pack, cell):
 @pytest.mark.parametrize("broken", ["current", "bleed"])
 def test_a_nan_from_either_network_is_proposed(pack, cell, monkeypatch, broken):
     settings, plan, _ = build(pack, cell)
-    networks = load_networks(gather_files(plan), cell)
+    networks = load_networks(gather_files(plan))
     getattr(networks, broken).layers[0][0][0, 0] = math.nan
     monkeypatch.setattr(loop, "build_strategy", lambda *_: Adaptive(settings, plan, networks, None))
     assert math.isnan(charge(pack, cell, stop_h=11 / 3600).currents_a[-1])
-
-
-def test_weights_for_another_cell_are_refused(cell):
-    large = cell.model_copy(update={"capacity_ah": 5.0})
-    pack = named_pack("paper", large, 12, 505)
-    with pytest.raises(RefusedError, match=r"capacity_ah is 5.*bms train.*--strategy adaptive"):
-        build(pack, large)
-    assert max(charge(pack, large, strategy="adaptive-rule", stop_h=0.01).currents_a) > 1
 
 
 @BOTH

@@ -89,7 +89,7 @@ def test_an_uneven_pack_far_from_full_does_not_crawl(cell):
 
 def test_current_follows_the_capacity_and_the_configured_full_voltage(cell):
     usual_a = propose(cell, 4.15).current_a
-    assert propose(cell.model_copy(update={"capacity_ah": 3.25}), 4.15).current_a == pytest.approx(1.25 * usual_a)
+    assert propose(cell.scaled(1.25), 4.15).current_a == pytest.approx(1.25 * usual_a)
     lower = {"limits": Limits(ceiling_v=4.115), "end": EndRule(mean_v=4.1)}
     assert propose(cell, 4.05, **lower).current_a == pytest.approx(usual_a)
 
@@ -120,17 +120,16 @@ def test_the_shipped_weights_suit_every_shipped_cell(name):
     assert propose(load_cell(name), 3.6).current_a > 0
 
 
-@pytest.mark.parametrize(
-    ("change", "trait"),
-    [
-        ({"capacity_ah": 5.0}, "capacity_ah is 5"),
-        ({"series": Resistance(ohm=Curve.constant(0.3))}, "drop_at_1c_v"),
-        ({"ocv_v": Curve(soc=(0.0, 0.5, 1.0), values=(2.8, 3.3, 3.45))}, "full_ocv_v is 3.45"),
-    ],
-)
-def test_another_kind_of_cell_is_refused(cell, change, trait):
-    with pytest.raises(RefusedError, match=f"{trait}.*bms train --cell"):
-        propose(cell.model_copy(update=change), 3.3)
+def test_the_taper_starts_further_from_full_in_a_more_resistive_cell(cell):
+    resistive = cell.model_copy(update={"series": Resistance(ohm=Curve.constant(0.3))})
+    ratio = ((0.3 + 0.03375) * 2.6 + 0.025) / (0.075 * 2.6 + 0.025)
+    assert propose(resistive, 4.2 - 0.04 * ratio).current_a == pytest.approx(propose(cell, 4.16).current_a, 1e-4)
+
+
+def test_spread_is_relative_to_the_curve(cell):
+    doubled_v = tuple(4.196 - 2 * min(4.196 - volts, 1.4) + 1e-6 * at for at, volts in enumerate(cell.ocv_v.values))
+    steep = cell.model_copy(update={"ocv_v": Curve(soc=cell.ocv_v.soc, values=doubled_v)})
+    assert propose(steep, 3.5, 0.1).current_a == pytest.approx(propose(cell, 3.5, 0.05).current_a, rel=1e-4)
 
 
 def test_weights_that_record_no_ranges_are_refused(cell):

@@ -11,8 +11,6 @@ from bms.control.readings import Sample
 from bms.control.settings import Settings
 from bms.control.strategies.base import Proposal, Strategy
 from bms.control.strategies.neural import load_network
-from bms.errors import RefusedError
-from models.cell import CellModel
 from models.estimation import policy as policies
 from models.estimation.estimator import Estimator
 from models.estimation.memory import PackMemory, Recall
@@ -30,16 +28,13 @@ _RISE_SHARE = 0.99
 _DEADLINE_SHARE = 0.6
 
 
-def load_networks(files: Mapping[str, bytes], cell: CellModel) -> policies.Networks:
-    """The two networks, refused unless they were trained for a cell like this."""
+def load_networks(files: Mapping[str, bytes]) -> policies.Networks:
+    """The two networks, whose inputs and outputs are relative to the cell and the bench."""
     wiring = ((policies.CURRENT_INPUTS, policies.CURRENT_OUTPUTS), (policies.BLEED_INPUTS, policies.BLEED_OUTPUTS))
-    try:
-        current, bleed = (
-            load_network(files, name, tuple(inputs), next(iter(outputs)), cell)
-            for name, (inputs, outputs) in zip(policies.WEIGHT_FILES, wiring, strict=True)
-        )
-    except RefusedError as error:
-        raise RefusedError(f"{error} and `--strategy adaptive`, or use adaptive-rule, which needs none") from error
+    current, bleed = (
+        load_network(files, name, tuple(inputs), next(iter(outputs)))
+        for name, (inputs, outputs) in zip(policies.WEIGHT_FILES, wiring, strict=True)
+    )
     return policies.Networks(current, bleed)
 
 

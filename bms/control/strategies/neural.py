@@ -10,7 +10,6 @@ from bms.control.settings import Settings
 from bms.control.strategies.base import Proposal, Strategy
 from bms.errors import InputError, RefusedError
 from models import network_inputs as wiring
-from models.cell import CellModel
 from models.networks import Network
 
 # Current raises the voltage that sets the next current. Unless γ is averaged over a few steps, as the paper's filter
@@ -18,10 +17,8 @@ from models.networks import Network
 NEW_GAMMA_SHARE = 0.25
 
 
-def load_network(
-    files: Mapping[str, bytes], name: str, inputs: tuple[str, ...], output: str, cell: CellModel
-) -> Network:
-    """One of a strategy's networks, refused unless it is the one expected and was trained for a cell like this."""
+def load_network(files: Mapping[str, bytes], name: str, inputs: tuple[str, ...], output: str) -> Network:
+    """One of a strategy's networks, refused unless it is the one expected."""
     try:
         network = Network.load(files[name])
     except ValueError as error:
@@ -29,11 +26,6 @@ def load_network(
     description = network.description
     if (tuple(description.inputs), tuple(description.outputs)) != (inputs, (output,)):
         raise InputError(f"{name}: expected a network from {', '.join(inputs)} to {output}")
-    if problems := wiring.mismatches(description.cell_ranges, cell):
-        raise RefusedError(
-            f"{name} was trained for the cell {description.cell!r} and does not suit {cell.name!r}: "
-            f"{'; '.join(problems)}. Make weights for it with `bms train --cell FILE --out DIR`"
-        )
     return network
 
 
@@ -45,13 +37,19 @@ class Neural(Strategy):
         self._full_v, self._capacity_ah = settings.full_v, settings.cell.capacity_ah
         self._new_share = NEW_GAMMA_SHARE if settings.timing.filter_spacing == "scan" else 1.0
         self._gamma_v: float | None = None
+        try:
+            self._scale = wiring.input_scale(current.description.cell_ranges, settings.cell)
+        except ValueError as error:
+            raise RefusedError(
+                f"{wiring.CURRENT_FILE} does not say which cell it was trained for: {error}. "
+                "Make weights with `bms train --cell FILE --out DIR`"
+            ) from error
 
     @classmethod
     def from_files(cls, settings: Settings, files: Mapping[str, bytes]) -> "Neural":
         """Build it from the contents of a weights folder."""
-        cell = settings.cell
-        current = load_network(files, wiring.CURRENT_FILE, wiring.CURRENT_INPUTS, wiring.CURRENT_OUTPUT, cell)
-        bleed = load_network(files, wiring.BLEED_FILE, wiring.BLEED_INPUTS, wiring.BLEED_OUTPUT, cell)
+        current = load_network(files, wiring.CURRENT_FILE, wiring.CURRENT_INPUTS, wiring.CURRENT_OUTPUT)
+        bleed = load_network(files, wiring.BLEED_FILE, wiring.BLEED_INPUTS, wiring.BLEED_OUTPUT)
         return cls(settings, current, bleed)
 
     def decide(self, filtered: Sample) -> Proposal:
@@ -59,7 +57,7 @@ class Neural(Strategy):
         if self._gamma_v is not None:
             gamma_v = self._gamma_v + self._new_share * (gamma_v - self._gamma_v)
         self._gamma_v = gamma_v
-        c_rate = float(self._current([gamma_v, spread_v, temp_c])[0])
+        c_rate = float(self._current([gamma_v * self._scale.gamma, spread_v * self._scale.spread, temp_c])[0])
         orders = self._bleed(wiring.bleed_inputs(filtered.cell_v, self._full_v))[:, 0]
         if not (math.isfinite(c_rate) and np.isfinite(orders).all()):
             return Proposal(math.nan, np.zeros(len(orders), dtype=bool))
