@@ -1,4 +1,4 @@
-"""What the paper's two networks are shown, and how weights carry over to another cell. Training and charging share it."""
+"""What the paper's two networks are shown, and how weights carry over to another cell."""
 
 import math
 from typing import NamedTuple
@@ -35,7 +35,7 @@ def bleed_inputs(cell_v: Floats, full_v: float) -> Floats:
 
 
 def cell_traits(cell: CellModel) -> dict[str, float]:
-    """What sets one cell apart from another, to a network. `drop_at_1c_v` is resistance × capacity, near full at 25 °C."""
+    """What tells cells apart, to a network. `drop_at_1c_v` is resistance × capacity, near full at 25 °C."""
     return {
         "capacity_ah": cell.capacity_ah,
         "drop_at_1c_v": float(cell.total_ohm(_NEAR_FULL_SOC).mean()) * cell.capacity_ah,
