@@ -9,6 +9,7 @@ import json
 import socket
 import time
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self
 
@@ -29,6 +30,8 @@ class Client:
     """One connection. A refusal raises `RefusedError`, and a malformed request `InputError`."""
 
     def __init__(self, path: str | Path, timeout_s: float = 15.0) -> None:
+        self.bench: dict[str, Any] | None = None
+        """Which bench the last reply came from, if it said."""
         self._path, self._timeout_s = path, timeout_s
         self._socket = socket.socket(socket.AF_UNIX)
         self._socket.settimeout(timeout_s)
@@ -59,6 +62,7 @@ class Client:
         except OSError as error:
             raise UnreachableError(_explain(error, self._path)) from error
         reply = self._read()
+        self.bench = reply.get("bench")
         if not reply.get("ok"):
             error_kind = RefusedError if reply["error"]["code"] in ("refused", "busy") else InputError
             raise error_kind(reply["error"]["message"])
@@ -105,6 +109,14 @@ class Client:
         """Stop at once, and latch."""
         return self.request("estop")
 
+    def vouch(self, cells: Sequence[int]) -> dict[str, Any]:
+        """Give the operator's word that these suspect cells or channels are sound."""
+        return self.request("vouch", cells=list(cells))
+
+    def test_alert(self) -> dict[str, Any]:
+        """Have the daemon run its hooks. This waits for them, and is refused if one fails."""
+        return self.request("test-alert")
+
     def subscribe(self) -> Iterator[dict[str, Any]]:
         """Yield {"status": ...} after each scan and {"event": ...} for each event. Use another client for commands."""
         yield {"status": self.request("subscribe")}
@@ -125,7 +137,16 @@ def _explain(error: OSError, path: str | Path) -> str:
     if isinstance(error, FileNotFoundError | ConnectionRefusedError):
         return f"no daemon is listening at {path}; start it with `bms run`, or `systemctl start bms@NAME`"
     if isinstance(error, PermissionError):
-        return f"no permission to use {path}; join its group (`sudo usermod -aG bms $USER`) and log in again"
+        join = f"sudo usermod -aG {_group_of(Path(path))} $USER"
+        return f"no permission to use {path}; join its group (`{join}`) and log in again"
     if isinstance(error, TimeoutError | BlockingIOError):
         return f"the daemon at {path} does not answer; `bms safe-off` stops the supply without it"
     return f"cannot talk to the daemon at {path}: {error.strerror or error}"
+
+
+def _group_of(path: Path) -> str:
+    """The socket's group, or that of the folder which hides it."""
+    for place in (path, *path.parents):
+        with suppress(OSError, KeyError):
+            return place.group()
+    return "bms"

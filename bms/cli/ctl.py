@@ -1,20 +1,19 @@
 """`bms ctl`."""
 
 import re
-import time
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from bms.cli import bench_options as options
-from bms.cli.common import ConfigOption, JsonFlag, print_json
-from bms.errors import InputError, RefusedError
+from bms.cli.common import ConfigOption, JsonFlag
+from bms.errors import InputError
 
-command = typer.Typer(no_args_is_help=True)
+command = typer.Typer(no_args_is_help=True, add_completion=False)
 
 Minutes = Annotated[float, typer.Option(metavar="M", help="How long the override lasts. The charge then pauses.")]
-_CONFIRM_S = 5.0
 _MAX_CELL = 168
 _MAX_MINUTES = 1440
 
@@ -22,37 +21,44 @@ _MAX_MINUTES = 1440
 @command.callback()
 def _bench(context: typer.Context, config: ConfigOption = None, as_json: JsonFlag = False) -> None:
     """Ask the daemon how it is, or tell it what to do."""
-    context.obj = config, as_json
+    context.meta["ctl"] = config, _is_typed(context), as_json
+
+
+def _is_typed(context: typer.Context) -> bool:
+    """Whether --config was on the command line, and not taken from the environment."""
+    return getattr(context.get_parameter_source("config"), "name", "") == "COMMANDLINE"
 
 
 def _send(context: typer.Context, config: Path | None, as_json: bool, verb: str, **arguments: object) -> None:
-    from bms.cli.status_text import status_text
-    from bms.client import STOP_VERBS, Client, UnreachableError
-    from bms.files.links import find_config, socket_path
-    from bms.views.phrases import for_bench
-
     # Both options are taken before the verb and after it. One from the environment yields to one that was typed.
-    typed_here = getattr(context.get_parameter_source("config"), "name", "") == "COMMANDLINE"
-    config, as_json = config if typed_here else context.obj[0], as_json or context.obj[1]
-    stopping = verb in STOP_VERBS
+    config_before, typed_before, json_before = context.meta["ctl"]
+    typed = typed_before or _is_typed(context)
+    if isinstance(context.obj, list):
+        if typed:
+            raise InputError("--config has no meaning here")
+        context.obj.append((verb, arguments))
+        return
+    from bms.cli.ctl_request import send
+
+    config = config if _is_typed(context) else config_before
+    send(verb, arguments, config, named=typed, as_json=as_json or json_before)
+
+
+def parse_order(words: Sequence[str]) -> tuple[str, dict[str, object]]:
+    """The verb and the socket's arguments that `bms ctl WORDS` would send. Nothing is sent."""
+    orders: list[tuple[str, dict[str, object]]] = []
+    group = typer.main.get_command(command)
     try:
-        with Client(socket_path(find_config(config, or_simulated=True))) as daemon:
-            status: dict[str, Any] = daemon.request(verb, **arguments)
-            deadline_s = time.monotonic() + _CONFIRM_S
-            while stopping and not status["off_confirmed"] and time.monotonic() < deadline_s:
-                time.sleep(0.05)
-                status = daemon.status()
-    except (UnreachableError, KeyboardInterrupt) as error:
-        # Hanging up does not take a command back.
-        problem = str(error) or f"interrupted; the daemon may still act on `{verb}`. See `bms ctl status`"
-        alarm = "THE SUPPLY IS NOT CONFIRMED OFF: run `bms safe-off` now.\n" * stopping
-        raise RefusedError(for_bench(alarm + problem, config)) from error
-    if as_json:
-        print_json(status)
-    else:
-        print(status_text(status, config, brief=verb != "status"))
-    if stopping and not status["off_confirmed"]:
-        raise RefusedError("the daemon has stopped, but the supply or the bleed is NOT confirmed off; check by hand")
+        if words:
+            group(list(words), prog_name="bms ctl", standalone_mode=False, obj=orders, help_option_names=[])
+    except Exception as error:
+        # Typer's releases keep the class of a usage error in different modules.
+        if not hasattr(error, "format_message"):
+            raise
+        raise InputError(error.format_message()) from error
+    if not orders:
+        raise InputError("expected a `bms ctl` command, such as start or clear")
+    return orders[0]
 
 
 def _add_plain(verb: str, summary: str) -> None:
@@ -125,6 +131,18 @@ def balance(
 _add_plain("auto", "End the manual current and bleed.")
 _add_plain("clear", "Clear latched faults whose causes have gone.")
 _add_plain("estop", "Stop everything at once, and latch.")
+_add_plain("test-alert", "Have the daemon run its hooks, and say how they did.")
+
+
+@command.command()
+def vouch(
+    context: typer.Context,
+    cells: Annotated[list[str], typer.Argument(metavar="CELLS", help="Such as 5, or 3,7.")],
+    config: ConfigOption = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Give your logged word that suspect cells or channels are sound. Measure them with a meter first."""
+    _send(context, config, as_json, "vouch", cells=parse_cells(",".join(cells)))
 
 
 def _seconds(minutes: float) -> float:

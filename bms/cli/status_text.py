@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from bms.files.text import printable
-from bms.views.phrases import cell_ranges, for_bench
+from bms.views.phrases import bench_label, cell_ranges, for_bench
 
 
 def status_text(status: Mapping[str, Any], config: Path | None, *, brief: bool) -> str:
@@ -16,7 +16,8 @@ def status_text(status: Mapping[str, Any], config: Path | None, *, brief: bool) 
 
 def _headline(status: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     reason = f" ({status['reason']})" if status["reason"] and not status["faults"] else ""
-    yield "State", status["state"] + reason + "; SIMULATED bench" * status["simulated"]
+    yield "State", status["state"] + reason
+    yield "Bench", bench_label(status["bench"])
     if manual := status["manual_current"]:
         yield "Manual", f"{manual['current_a']:g} A for {manual['left_s'] / 60:.1f} more min"
     if manual := status["manual_bleed"]:

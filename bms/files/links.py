@@ -38,15 +38,25 @@ def find_config(given: Path | None, *, or_simulated: bool = False) -> Path:
     )
 
 
-def text_setting(config: Path, section: str, key: str, default: str | None = None) -> str:
-    """One text value, whatever else is wrong with the file."""
+def simulated_link() -> Path:
+    """A link to the configuration with which this user last ran `bms run --simulate --config`."""
+    return demo_dir() / "latest.toml"
+
+
+def setting(config: Path, section: str, key: str, default: object = None) -> object:
+    """One unchecked value, whatever else is wrong with the file."""
     try:
         table = read_toml(config).get(section)
     except InputError:
         table = _key_alone(config, section, key)
-        if table is None or not (table or default):
+        if table is None or (not table and default is None):
             raise
-    value = table.get(key, default) if isinstance(table, dict) else default
+    return table.get(key, default) if isinstance(table, dict) else default
+
+
+def text_setting(config: Path, section: str, key: str, default: str | None = None) -> str:
+    """One text value, whatever else is wrong with the file."""
+    value = setting(config, section, key, default)
     if not isinstance(value, str) or "\0" in value:
         raise InputError(f"{config}: {section}.{key}: expected text")
     return value

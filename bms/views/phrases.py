@@ -2,11 +2,15 @@
 
 import re
 import shlex
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from itertools import groupby
 from pathlib import Path
+from typing import Any
 
-_BENCH_COMMAND = re.compile(r"\bbms (run|safe-off|ctl (clear|resume|status))\b")
+from bms.files.links import SYSTEM_CONFIGS
+from bms.files.text import printable
+
+_BENCH_COMMAND = re.compile(r"\bbms (run|safe-off|ctl (clear|resume|status|test-alert|vouch))\b")
 
 
 def cell_ranges(cells: Iterable[int]) -> str:
@@ -22,3 +26,14 @@ def for_bench(advice: str, config: Path | None) -> str:
     if config is None:
         return advice
     return _BENCH_COMMAND.sub(lambda found: f"{found[0]} --config {shlex.quote(str(config))}", advice)
+
+
+def bench_name(config: Path) -> str:
+    """A service's bench goes by its name, and any other by its configuration's path."""
+    config = config.absolute()
+    return config.stem if config.parent == SYSTEM_CONFIGS else str(config)
+
+
+def bench_label(bench: Mapping[str, Any]) -> str:
+    """Such as "bench1 (real instruments)"."""
+    return printable(f"{bench['name']} ({'SIMULATED' if bench['simulated'] else 'real instruments'})")
