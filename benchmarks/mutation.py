@@ -21,7 +21,7 @@ ROOT = Path(__file__).resolve().parents[1]
 MODULES = {
     "limits": "test_limits.py",
     "plausibility": "test_plausibility.py",
-    "stillness": "test_stillness.py",
+    "frozen_monitor": "test_frozen_monitor.py",
     "supply_checks": "test_supply_checks.py",
     "leaks": "test_leaks.py",
     "protection": "test_protection.py",
@@ -66,7 +66,7 @@ EXPLAINED = {
         "off_v >= END_WIRE_JUMP_V": _NEVER_EQUAL,
         "np.where(last_c - base_c > HEATING_K / 2, temp_c - base_c, 1.0)": _FILLER,
     },
-    "stillness": {
+    "frozen_monitor": {
         "rise_v >= 0": "no rise at all is under either limit",
         "_PLACES = 10": "it only samples the same stretch of the OCV curve more finely",
     },

@@ -14,6 +14,7 @@ from bms.bench.faults import INJECTABLE, inject
 from bms.bench.rig import Rig
 from bms.bench.scenario import Scenario
 from bms.control.commands import Command, Plan
+from bms.control.faults import FAULTS
 from bms.control.states import State
 from bms.errors import RefusedError
 from bms.files.cells import load_cell
@@ -178,7 +179,7 @@ class _Run:
         self.findings, self.commands, self.temps = [], deque(), deque()
         self.injected_s = self.crossed_s = self.counted = None
         self.live_s, self.spared = -math.inf, np.ones(trial.cells, dtype=bool)
-        rig.service.books.listeners.append(self.hear)
+        rig.service.keeper.listeners.append(self.hear)
 
     def carry_out(self):
         trial, rig, world = self.trial, self.rig, self.world
@@ -225,7 +226,11 @@ class _Run:
         return False
 
     def hear(self, event):
-        if self.injected_s is not None and event["event"] in ("fault", "warning") and "name" in event:
+        if (
+            self.injected_s is not None
+            and event["event"] in ("fault", "hold", "warning")
+            and event.get("name") in FAULTS
+        ):
             self.findings.append(event)
 
     def struck(self):
@@ -297,7 +302,7 @@ class _Run:
 
     def judge_name(self):
         trial, result = self.trial, self.result
-        latched = [finding for finding in self.findings if finding["event"] == "fault"]
+        latched = [finding for finding in self.findings if finding["event"] in ("fault", "hold")]
         paused = [{**finding._asdict(), "clock_s": self.live_s} for finding in self.controller.present]
         first = next(iter(latched or self.findings or paused), None)
         if first is None:

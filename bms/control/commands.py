@@ -31,14 +31,15 @@ class Plan(Checked):
 class Command(Checked):
     """Any verb that control acts on, other than `start`."""
 
-    verb: Literal["stop", "pause", "resume", "set-current", "balance", "auto", "clear", "estop"]
+    verb: Literal["stop", "pause", "resume", "set-current", "balance", "auto", "clear", "estop", "vouch"]
     current_a: Number | None = Field(default=None, ge=0)
     cells: tuple[Annotated[int, Field(strict=True, ge=1)], ...] | None = Field(default=None, max_length=MAX_CELLS)
     duration_s: Number = Field(default=OVERRIDE_S, gt=0, le=MAX_OVERRIDE_S)
 
     @model_validator(mode="after")
     def _check_arguments(self) -> Self:
-        for verb, key, value in (("set-current", "current_a", self.current_a), ("balance", "cells", self.cells)):
-            if (self.verb == verb) != (value is not None):
-                raise ValueError(f"{key} goes with {verb}, which needs it")
+        if (self.verb == "set-current") != (self.current_a is not None):
+            raise ValueError("current_a goes with set-current, which needs it")
+        if (self.verb in ("balance", "vouch")) != (self.cells is not None):
+            raise ValueError("cells goes with balance or vouch, which need it")
         return self

@@ -1,7 +1,7 @@
 """Readings and commands in; a demand and events out. The same readings and commands always give the same result."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,13 +12,16 @@ from bms.control.ending import Ending
 from bms.control.faults import FAULTS, Reaction
 from bms.control.gauge import Gauge, best_current_a
 from bms.control.governor import govern_bleed
+from bms.control.holds import Hold, Holds
 from bms.control.leaks import Leaks
-from bms.control.override import Held, manual_bleed, manual_current_a
+from bms.control.limits import check_still_cold
+from bms.control.override import Timed, manual_bleed, manual_current_a
 from bms.control.protection import Protection
 from bms.control.readings import Demand, Finding, Reading, Sample
 from bms.control.settings import Settings
 from bms.control.states import LATCHED, Outcome, State, after
 from bms.control.strategies.base import Strategy
+from bms.control.warnings import Warnings
 from bms.errors import RefusedError
 from models.base import Flags, Floats
 
@@ -47,14 +50,20 @@ class Controller:
         self.charge: Charge | None = None
         self.reading = Reading(0.0, None, None)
         self.current_a = 0.0
-        self.manual_current: Held[float] | None = None
-        self.manual_bleed: Held[Flags] | None = None
+        self.manual_current: Timed[float] | None = None
+        self.manual_bleed: Timed[Flags] | None = None
         self._off = Demand(False, False, 0.0, np.zeros(settings.cells, dtype=bool), "off")
         self.demand = self._off
         self._commanded_a = self._flowing_s = 0.0
         self._events: list[Event] = []
+        self.warnings, self._holds, self._held_charge = Warnings(), Holds(), False
         self._protection, self._leaks = Protection(settings), Leaks(settings)
         self.present = Protection(settings).check(self.reading, 0.0).present
+
+    @property
+    def hold(self) -> Hold | None:
+        """Why the charge or the manual bleed is off for now, if it will go on by itself."""
+        return self._holds.current
 
     def take_events(self) -> list[Event]:
         """What has happened since the last call."""
@@ -102,7 +111,8 @@ class Controller:
         self._protection.check(self.reading, 0.0)
         self.charge = Charge(self.settings, plan, strategy, self.reading.time_s, soc)
         self._commanded_a, self._flowing_s = 0.0, self.reading.time_s
-        self._switch_off()
+        self._switch_off("a charge was started")
+        self.warnings, self._holds = Warnings(), Holds()
         self._move("start", f"strategy {plan.strategy}")
 
     def command(self, command: Command) -> None:
@@ -111,14 +121,20 @@ class Controller:
         if command.current_a is not None:
             current_a = manual_current_a(command.current_a, self.settings)
             self._resume("manual current")
-            self.manual_current = Held(current_a, until_s)
-        elif command.cells is not None:
-            flags = manual_bleed(command.cells, self.settings)
+            self.manual_current = Timed(current_a, until_s)
+        elif command.verb == "balance":
+            flags = manual_bleed(command.cells or (), self.settings)
             self._refuse_if_latched()
             self._refuse_if_present("bleed")
-            self.manual_bleed = Held(flags, until_s)
+            if not (self.charge or self.manual_bleed):
+                self._holds = Holds()
+            self.manual_bleed = Timed(flags, until_s)
         elif command.verb == "auto":
             self.manual_current = self.manual_bleed = None
+            if not self._held_charge:
+                self._end_hold("the manual bleed was ended", resumed=False)
+        elif command.verb == "vouch":
+            raise RefusedError("no cell or channel is suspect")
         elif command.verb == "resume":
             self._resume("resumed by an operator")
         elif command.verb == "pause":
@@ -137,20 +153,23 @@ class Controller:
 
     def _step(self, reading: Reading) -> None:
         verdict = self._protection.check(reading, self._commanded_a)
-        self.present = verdict.present
+        self.present, confirmed = verdict.present, verdict.confirmed
+        if self.hold and "cold" in self._holds.causes and (cold := check_still_cold(reading.scan, self.settings)):
+            self.present, confirmed = (*self.present, cold), (*confirmed, cold)
         self.current_a = best_current_a(self._commanded_a, reading.supply)
-        self._react(verdict.confirmed)
+        bleed = self.demand.bleed
+        self._react(confirmed)
         if any(held and reading.time_s >= held.until_s for held in (self.manual_current, self.manual_bleed)):
-            self._switch_off()
+            self._switch_off("a manual override expired")
             self._emit("override-expired")
-            if self.state is State.CHARGING:
+            if self.charge:
                 self._pause("a manual override expired")
         if reading.scan is None:
             # The last demand stands for one scan, without the lease being renewed.
             return
 
         cell_v, _, temp_c = reading.scan
-        charge, bleed = self.charge, self.demand.bleed
+        charge = self.charge
         suspect = any(finding.cell for finding in self.present)
         soc = self.gauge.count(reading.time_s, cell_v, self.current_a, bleed, hold=suspect or bool(charge))
         elapsed_s = round(reading.time_s - charge.start_s, 3) if charge else 0.0
@@ -161,20 +180,53 @@ class Controller:
         elif leak := self._leaks.check(reading.time_s, sample, in_charge=bool(charge)):
             self.trip(leak)
         inputs = self._follow(self.charge, sample) if self.charge else None
+        self._warn(verdict.warnings, self.charge)
         self.demand = self._govern(sample)
         if charge and inputs and self.charge:
             self._emit("decision", **_describe_decision(charge, inputs, self.demand))
 
     def _react(self, confirmed: Sequence[Finding]) -> None:
         active = bool(self.charge or self.manual_bleed)
-        reactions = [FAULTS[finding.name].reaction for finding in confirmed]
-        for index, (finding, reaction) in enumerate(zip(confirmed, reactions, strict=True)):
-            if reaction is Reaction.PAUSE:
-                if self.state is State.CHARGING:
-                    self._pause(finding.message)
-            # At rest too, what may be the cause of a latching fault is latched ahead of it.
-            elif active or Reaction.LATCH in reactions[index:]:
+        rules = [FAULTS[finding.name] for finding in confirmed]
+        latching = [rule.reaction is Reaction.LATCH and (active or rule.at_rest) for rule in rules]
+        for index, finding in enumerate(confirmed):
+            # Whatever comes earlier in the table may be the cause of a latch, so it is latched ahead of it.
+            if any(latching[index:]):
                 self.trip(finding)
+        causes = [finding for finding in confirmed if FAULTS[finding.name].reaction is Reaction.HOLD]
+        if causes and not self.hold and (self.state is State.CHARGING or self.manual_bleed):
+            self._begin_hold(causes[0])
+        if self.hold:
+            self._follow_hold(causes)
+
+    def _begin_hold(self, cause: Finding) -> None:
+        if fault := self._holds.begin(cause, self.reading.time_s):
+            self.trip(fault)
+            return
+        self.demand, self._held_charge = self._off, self.state is State.CHARGING
+        self._emit("hold", **cause._asdict())
+        if self._held_charge:
+            self._move("pause", f"held: {cause.message}")
+
+    def _follow_hold(self, causes: Sequence[Finding]) -> None:
+        now_s, supply = self.reading.time_s, self.reading.supply
+        if self._holds.has_recovered(now_s, blocked=bool(self.present or supply is None or supply.output_on)):
+            reason = "the cause of the hold has gone"
+            self._end_hold(reason, resumed=True)
+            if self._held_charge:
+                self._move("resume", reason)
+        elif fault := self._holds.overdue(causes, now_s):
+            self.trip(fault)
+
+    def _end_hold(self, reason: str, *, resumed: bool) -> None:
+        hold, self._holds.current = self.hold, None
+        if hold:
+            self._emit("hold-ended", name=hold.finding.name, message=reason, cell=hold.finding.cell, resumed=resumed)
+
+    def _warn(self, findings: Iterable[Finding], charge: Charge | None) -> None:
+        of_charge = (*charge.warnings.values(), *charge.proposal.warnings) if charge else ()
+        for warning in self.warnings.update((*findings, *of_charge), self.reading.time_s):
+            self._emit("warning", **warning._asdict())
 
     def _follow(self, charge: Charge, sample: Sample) -> Sample | None:
         charging = self.state is State.CHARGING
@@ -190,7 +242,7 @@ class Controller:
 
     def _govern(self, sample: Sample) -> Demand:
         charge, supply, now_s = self.charge, self.reading.supply, self.reading.time_s
-        manual = govern_bleed(self.manual_bleed.value, sample) if self.manual_bleed else None
+        manual = govern_bleed(self.manual_bleed.value, sample) if self.manual_bleed and not self.hold else None
         if not (self.state is State.CHARGING and charge and supply):
             self._flowing_s = now_s
             return self._off if manual is None else self._off._replace(bleed=manual)
@@ -212,11 +264,13 @@ class Controller:
         after(self.state, "resume")
         if self.state is State.PAUSED:
             self._refuse_if_present("resume")
+            self._end_hold(reason, resumed=True)
             self._move("resume", reason)
 
     def _pause(self, reason: str) -> None:
         self._move("pause", reason)
-        self._switch_off()
+        self._switch_off(reason)
+        self.reason = reason
 
     def _clear(self) -> None:
         latched = {fault.name for fault in self.faults}
@@ -238,13 +292,16 @@ class Controller:
             raise RefusedError(f"cannot {action}: " + "; ".join(finding.message for finding in self.present))
 
     def _end(self, move: str, ending: Ending) -> None:
-        self._switch_off()
+        self._switch_off(ending.reason)
         charge, self.charge = self.charge, None
         self._move(move, ending.reason)
         if charge:
-            self._emit("end", outcome=ending.outcome.value, reason=ending.reason, **charge.totals())
+            self._warn(self.warnings.standing.values(), charge)
+            warnings = [warning.message for warning in self.warnings.raised.values()]
+            self._emit("end", outcome=ending.outcome.value, reason=ending.reason, **charge.totals(), warnings=warnings)
 
-    def _switch_off(self) -> None:
+    def _switch_off(self, reason: str) -> None:
+        self._end_hold(reason, resumed=False)
         self.demand = self._off
         self.manual_current = self.manual_bleed = None
 

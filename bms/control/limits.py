@@ -10,6 +10,8 @@ from bms.control.settings import Settings
 ZERO_CELL_V = 0.5
 UNDERVOLTAGE_V = 2.0
 COLD_C = 0.0
+# A pack held for the cold goes on this far above its limit, so that noise or a draught cannot start and stop it.
+COLD_RECOVERY_K = 3.0
 
 
 def check_limits(scan: Scan, settings: Settings) -> Iterator[Finding]:
@@ -35,6 +37,14 @@ def check_limits(scan: Scan, settings: Settings) -> Iterator[Finding]:
             yield Finding("cold", f"{reads}, under {COLD_C:g} °C", cell, temp_c, COLD_C)
         else:
             yield Finding("overtemperature", f"{reads}; the cut-off is {cutoff_c:g} °C", cell, temp_c, cutoff_c)
+
+
+def check_still_cold(scan: Scan | None, settings: Settings) -> Finding | None:
+    """For a pack that is held for the cold: a sensor that is back over the limit, but not yet by enough."""
+    if scan is None or not COLD_C <= (temp_c := float(scan.temp_c.min())) < (limit_c := COLD_C + COLD_RECOVERY_K):
+        return None
+    sensor, cell = name_sensor(int(scan.temp_c.argmin()), settings)
+    return Finding("cold", f"{sensor} reads {temp_c:.1f} °C, and must reach {limit_c:g} °C", cell, temp_c, limit_c)
 
 
 def name_sensor(index: int, settings: Settings) -> tuple[str, int]:

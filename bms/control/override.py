@@ -12,7 +12,7 @@ from models.base import Flags
 Value = TypeVar("Value")
 
 
-class Held(NamedTuple, Generic[Value]):
+class Timed(NamedTuple, Generic[Value]):
     """A value that stands until a time."""
 
     value: Value

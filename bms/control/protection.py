@@ -2,27 +2,29 @@
 
 from typing import NamedTuple
 
-from bms.control.faults import FAULTS, SCAN_FAILURES
+from bms.control.faults import FAULTS, SCAN_FAILURES, Reaction
+from bms.control.frozen_monitor import FrozenMonitorCheck
 from bms.control.gauge import best_current_a
 from bms.control.limits import check_limits
 from bms.control.plausibility import Plausibility
 from bms.control.readings import Finding, Reading
 from bms.control.settings import Settings
-from bms.control.stillness import Stillness
 from bms.control.supply_checks import SupplyChecks
 
+# One failed scan is ridden through, unless it took so long that a second would break the promise of 4 s.
 SCAN_STALE_S = 1.5
-# Scans start a little early or late, which must not cost a whole further scan of persistence.
-JITTER_S = 0.1
+# Scans start early or late by up to this share of their period, which must not cost a further scan of persistence.
+JITTER_SHARE = 0.1
 
 _RANK = {name: rank for rank, name in enumerate(FAULTS)}
 
 
 class Verdict(NamedTuple):
-    """One finding for each name, in the table's order: all that are `present`, and those that have lasted."""
+    """One finding for each name, in the table's order: all that are `present`, those that have lasted, and warnings."""
 
     present: tuple[Finding, ...]
     confirmed: tuple[Finding, ...]
+    warnings: tuple[Finding, ...] = ()
 
 
 class Protection:
@@ -31,24 +33,28 @@ class Protection:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._plausibility = Plausibility(settings)
-        self._stillness = Stillness(settings)
+        self._frozen_monitor = FrozenMonitorCheck(settings)
         self._supply = SupplyChecks()
         self._since_s: dict[str, float] = {}
-        self._good_scan_s = float("-inf")
+        self._good_scan_s, self._failed_scans = float("-inf"), 0
 
     def check(self, reading: Reading, commanded_a: float) -> Verdict:
         """Judge one reading. `commanded_a` is the command of the scan before."""
         now_s = reading.time_s
         findings = list(reading.reported)
+        self._failed_scans = 0 if reading.scan else self._failed_scans + 1
         if reading.scan:
             self._good_scan_s = now_s
             # Our own finding comes first, since it carries the value.
             findings[:0] = [*check_limits(reading.scan, self._settings), *self._plausibility.check(now_s, reading.scan)]
-            findings += self._stillness.check(now_s, reading.scan, best_current_a(commanded_a, reading.supply))
+            findings += self._frozen_monitor.check(now_s, reading.scan, best_current_a(commanded_a, reading.supply))
         elif not any(finding.name in _SCAN_CAUSES for finding in findings):
             findings.append(Finding("bridge-silent", "the cells have not been reported"))
         findings += self._supply.check(reading, commanded_a)
 
+        if not findings:
+            self._since_s = {}
+            return _ALL_WELL
         first = {finding.name: finding for finding in reversed(findings)}
         if "open-wire" in first:
             first.pop("cell-jump", None)  # An end wire has no neighbour to jump the other way.
@@ -57,14 +63,20 @@ class Protection:
         self._since_s = kept_s | {name: self._since_s.get(name, now_s) for name in first}
         names = sorted(first, key=_RANK.__getitem__)
         # A failing scan may itself outlast the lease or pull the FAULT line, and is then the cause to name.
-        stale = now_s - self._good_scan_s > SCAN_STALE_S or "scan-late" in first or "supply-stopped" in first
+        stale = self._failed_scans > 1 or now_s - self._good_scan_s > SCAN_STALE_S
+        stale = stale or "scan-late" in first or "supply-stopped" in first
+        warnings = tuple(first[name] for name in names if name in _WARNINGS and self._has_lasted(name, now_s))
+        names = [name for name in names if name not in _WARNINGS]
         lasted = [name for name in names if (stale if name in SCAN_FAILURES else self._has_lasted(name, now_s))]
         # Every start has a moment with no current yet, which must not refuse an operator's next command.
         present = tuple(first[name] for name in names if name != "pack-disconnected" or name in lasted)
-        return Verdict(present, tuple(first[name] for name in lasted))
+        return Verdict(present, tuple(first[name] for name in lasted), warnings)
 
     def _has_lasted(self, name: str, now_s: float) -> bool:
-        return now_s - self._since_s[name] + JITTER_S >= FAULTS[name].persist_s
+        rule, scan_s = FAULTS[name], self._settings.timing.scan_s
+        return now_s - self._since_s[name] + JITTER_SHARE * scan_s >= rule.persist_s + rule.persist_scans * scan_s
 
 
+_ALL_WELL = Verdict((), ())
+_WARNINGS = {name for name, rule in FAULTS.items() if rule.reaction is Reaction.WARN}
 _SCAN_CAUSES = SCAN_FAILURES | {"bridge-reboot", "chip-reset", "chain-mismatch"}

@@ -30,7 +30,8 @@ LATCHED = "a fault is latched; mend its cause, then clear it"
 
 _AT_REST = (State.IDLE, State.COMPLETE, State.INTERRUPTED)
 
-# The only way out of FAULT is `clear`, which leads to IDLE; the only ways into CHARGING are an operator's.
+# The only way out of FAULT is `clear`, which leads to IDLE; the only ways into CHARGING are an operator's,
+# and the end of a hold, which resumes what it paused.
 MOVES: dict[str, dict[State, State]] = {
     "start": dict.fromkeys(_AT_REST, State.CHARGING),
     "pause": dict.fromkeys((State.CHARGING, State.PAUSED), State.PAUSED),

@@ -32,7 +32,8 @@ def level_of(event: Event) -> int:
     """How much an event matters, as a `logging` level."""
     if event["event"] in ("fault", "error"):
         return logging.ERROR
-    if event["event"] in ("warning", "override-expired") or event.get("refused") or event.get("state") == "paused":
+    warned = event["event"] in ("warning", "hold", "override-expired")
+    if warned or event.get("refused") or event.get("state") == "paused":
         return logging.WARNING
     return logging.DEBUG if event["event"] in ("decision", "wire") else logging.INFO
 

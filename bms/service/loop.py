@@ -3,7 +3,7 @@
 import time
 import traceback
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from bms.client import STOP_VERBS
@@ -15,9 +15,9 @@ from bms.control.states import Outcome
 from bms.errors import BmsError, RefusedError
 from bms.runs.spool import Disk
 from bms.runtime import Runtime
-from bms.service.books import Books
 from bms.service.monitors import Monitors
 from bms.service.requests import Request
+from bms.service.run_keeper import RunKeeper
 from bms.service.status import Snapshot, describe, standing_warnings, take_snapshot
 from bms.service.supply_worker import SupplyWorker
 from bms.service.wire_log import WireLog
@@ -50,13 +50,13 @@ class Service:
         # First, so that its opening STOP does not wait for the saved state's disk.
         self.supply = SupplyWorker(supply_port, runtime, settings, config.supply.series_drop_v, wire.tracer("supply"))
         try:
-            self.books = Books(
+            self.keeper = RunKeeper(
                 config, settings, runtime, disk or Disk(), wire, persistent=persistent, simulated=simulated
             )
         except Exception:
             self.supply.close(_SUPPLY_CLOSE_S)
             raise
-        self.controller = self.books.controller
+        self.controller = self.keeper.controller
         self.monitors = Monitors(
             bridge_port, runtime, config, settings, wire.tracer("bridge"), self.supply.halt, self._estop_queued
         )
@@ -64,11 +64,13 @@ class Service:
         self._requests: deque[Request] = deque()
         self._waiting: deque[tuple[Request, float]] = deque()
         self._posted: deque[tuple[str, dict[str, object]]] = deque(maxlen=100)
+        self.reporters: list[Callable[[], Iterable[Finding]]] = []
+        """Each is asked on every scan, in the loop's task, for what it has seen since the last."""
         self._scan_s: float | None = None
         self._armed_s = 0.0
-        self._ending, self._stop_unconfirmed = False, self.books.cut_off
+        self._ending, self._stop_unconfirmed = False, self.keeper.cut_off
         self._noted: set[str] = set()
-        self.snapshot: Snapshot = take_snapshot(self.books, self.monitors, self.supply, None)
+        self.snapshot: Snapshot = take_snapshot(self.keeper, self.monitors, self.supply, None)
 
     def submit(self, request: Request) -> None:
         """Queue a request. An emergency stop also goes straight to the supply, in case the loop is busy."""
@@ -92,17 +94,19 @@ class Service:
         """Have the loop log an event."""
         self._posted.append((event, fields))
 
-    def run(self, after_scan: Callable[[], None] = lambda: None) -> bool:
+    def run(
+        self, after_scan: Callable[[], None] = lambda: None, before_saving: Callable[[bool], None] = lambda _: None
+    ) -> bool:
         """Scan until shut down, calling `after_scan` after each pass that ran to its end. Returns as `close` does."""
         for warning in standing_warnings(self.settings):
-            self.books.note("warning", message=warning)
+            self.keeper.note("warning", message=warning)
         try:
             # Once even if told to end during start-up: only a scan connects, and so can confirm the bleed off.
             while self._scan_s is None or not self._ending:
                 if self.cycle():
                     after_scan()
         finally:
-            confirmed = self.close()
+            confirmed = self.close(before_saving)
         return confirmed
 
     def cycle(self) -> bool:
@@ -118,8 +122,11 @@ class Service:
             if self._ending or not self._wakeup.wait(left_s) or self.runtime.now_s() >= self._scan_s:
                 return worked
 
-    def close(self) -> bool:
-        """Leave the bench safe and the books written. Returns whether the supply and bleed are confirmed off."""
+    def close(self, before_saving: Callable[[bool], None] = lambda _: None) -> bool:
+        """Leave the bench safe and the logs written. Returns whether the supply and bleed are confirmed off.
+
+        `before_saving` is told the same, once the instruments are closed and before any wait for the disk.
+        """
         self.supply.halt()
         if self.controller.charge:
             self.controller.stop("the daemon was shut down", Outcome.INTERRUPTED)
@@ -127,15 +134,18 @@ class Service:
             bleed_off = self.monitors.close()
         except Exception:  # noqa: BLE001 - STOP must still be waited for, and the faults saved
             bleed_off = False
-            self.books.note("error", message=traceback.format_exc())
+            self.keeper.note("error", message=traceback.format_exc())
         supply_off = self.supply.close(_SUPPLY_CLOSE_S)
         if self._may_still_flow():
             self.controller.trip(_STOP_UNCONFIRMED)
         for request in [*self._requests, *(request for request, _ in self._waiting)]:
             request.done.set_exception(RefusedError("the daemon is shutting down"))
-        self.books.catch_up()
-        self.books.note("shutdown" if supply_off and bleed_off else "error", message=_farewell(supply_off, bleed_off))
-        self.books.close()
+        self.keeper.catch_up()
+        self.keeper.note("shutdown" if supply_off and bleed_off else "error", message=_farewell(supply_off, bleed_off))
+        try:
+            before_saving(supply_off and bleed_off)
+        finally:
+            self.keeper.close()
         return supply_off and bleed_off
 
     def _estop_queued(self) -> bool:
@@ -155,29 +165,33 @@ class Service:
             self.controller.trip(Finding("control-exception", f"{type(error).__name__}: {error}"))
             self._apply(passed=False)
             if not known:
-                self.books.note("error", message=traceback.format_exc())
+                self.keeper.note("error", message=traceback.format_exc())
             self._account()
             return False
         return True
 
     def _scan(self) -> None:
-        self.books.catch_up()
+        self.keeper.catch_up()
         time_s = round(self.runtime.now_s(), 3)
         scan, findings = self.monitors.read()
         if self._estop_queued():
             # It may have opened the interlock during the scan, which must not close it again.
             self._take_queued()
         supply, supply_findings = self.supply.take()
-        if problem := self.books.disk_problem():
+        for reporter in self.reporters:
+            findings += reporter()
+        if problem := self.keeper.disk_problem():
             findings.append(Finding("disk-full", problem))
         if self._may_still_flow() and self.supply.failed and not self.controller.demand.armed:
             findings.append(_STOP_UNCONFIRMED)
         self.controller.step(Reading(time_s, scan, supply, tuple(dict.fromkeys(findings + supply_findings))))
         # Protection has run to its end on this scan; had it failed the scan, the demand would now be off.
         self._apply(passed=scan is not None)
-        self.books.scan()
+        if self.controller.hold and not self.controller.present:
+            self.monitors.test_wires_next()
+        self.keeper.scan()
         self._account()
-        while self._waiting and self._is_ripe(*self._waiting[0]):
+        while self._waiting and self._has_fresh_readings(*self._waiting[0]):
             self._carry_out(self._waiting.popleft()[0])
 
     def _apply(self, *, passed: bool) -> None:
@@ -200,26 +214,27 @@ class Service:
         """After an orderly stop the interlock waits a moment, or it would hide a supply that ignores STOP."""
         controller, supply = self.controller, self.supply
         unanswered = supply.off_since_s is None and not supply.failed
-        sound = self.monitors.armed and controller.reading.scan is not None and not controller.faults
+        orderly = not (controller.faults or controller.hold)
+        sound = self.monitors.armed and controller.reading.scan is not None and orderly
         return unanswered and sound and self.runtime.now_s() - self._armed_s < _STOP_PROOF_S
 
     def _account(self) -> None:
-        self.books.catch_up()
+        self.keeper.catch_up()
         while self._posted:
             event, fields = self._posted.popleft()
-            self.books.note(event, **fields)
+            self.keeper.note(event, **fields)
         controller, off_s = self.controller, self.supply.off_since_s
         if self._stop_unconfirmed and not controller.demand.armed and off_s is not None and self.monitors.bleed_off:
             self._stop_unconfirmed = False
-            self.books.note("confirmed-off", supply_clock_s=round(off_s, 3))
+            self.keeper.note("confirmed-off", supply_clock_s=round(off_s, 3))
         # What stands in the way of a start is said once, when it appears.
         present = {finding.name for finding in controller.present}
         if controller.reading.supply or self.supply.failed:
             for finding in controller.present:
                 if finding.name not in self._noted and not (controller.faults or controller.charge):
-                    self.books.note("warning", **finding._asdict())
+                    self.keeper.note("warning", **finding._asdict())
             self._noted = present
-        self.snapshot = take_snapshot(self.books, self.monitors, self.supply, self.snapshot)
+        self.snapshot = take_snapshot(self.keeper, self.monitors, self.supply, self.snapshot)
 
     def _take(self, request: Request) -> None:
         if request.verb in STOP_VERBS:
@@ -234,7 +249,7 @@ class Service:
             return
         self._carry_out(request)
 
-    def _is_ripe(self, request: Request, sent_s: float) -> bool:
+    def _has_fresh_readings(self, request: Request, sent_s: float) -> bool:
         supply = self.controller.reading.supply
         if request.verb == "start" and not request.prepared.done():
             return time.monotonic() - request.made_s > FRESH_WAIT_S
@@ -255,7 +270,7 @@ class Service:
             elif request.prepared.done():
                 supply = self.supply.rating.identity if self.supply.rating else ""
                 versions = {"firmware": self.monitors.firmware_version, "supply": supply}
-                self.books.start(request.order, request.prepared.result(), request.folder, versions)
+                self.keeper.start(request.order, request.prepared.result(), request.folder, versions)
             else:
                 raise RefusedError("the strategy's files could not be read in time")
         except BmsError as error:
@@ -270,7 +285,7 @@ class Service:
     def _answer(self, request: Request, refusal: BmsError | None) -> None:
         arguments = request.order.model_dump(mode="json", exclude_defaults=True, exclude={"verb", "profile"})
         refused = {"refused": str(refusal)} if refusal else {}
-        self.books.note("command", verb=request.verb, arguments=arguments, uid=request.uid, **refused)
+        self.keeper.note("command", verb=request.verb, arguments=arguments, uid=request.uid, **refused)
         self._account()
         if refusal:
             request.done.set_exception(refusal)

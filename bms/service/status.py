@@ -8,11 +8,12 @@ import numpy as np
 from bms import __version__
 from bms.config import Config
 from bms.control.controller import cell_numbers
-from bms.control.override import Held
+from bms.control.holds import Hold
+from bms.control.override import Timed
 from bms.control.readings import Demand, Finding, Scan, SupplyReading
 from bms.control.settings import Settings
-from bms.service.books import Books
 from bms.service.monitors import Monitors
+from bms.service.run_keeper import RunKeeper
 from bms.service.supply_worker import SupplyWorker
 from models.base import Flags, Floats
 
@@ -31,6 +32,7 @@ class Snapshot(NamedTuple):
     reason: str
     faults: tuple[Finding, ...]
     present: tuple[Finding, ...]
+    hold: Hold | None
     warnings: list[str]
     demand: Demand
     current_a: float
@@ -40,35 +42,36 @@ class Snapshot(NamedTuple):
     supply: SupplyReading | None
     interlock_closed: bool
     off_confirmed: bool
-    manual_current: Held[float] | None
-    manual_bleed: Held[Flags] | None
+    manual_current: Timed[float] | None
+    manual_bleed: Timed[Flags] | None
     charge: Mapping[str, object] | None
     last_charge: Mapping[str, object] | None
     counters: Mapping[str, int]
 
 
-def take_snapshot(books: Books, monitors: Monitors, supply: SupplyWorker, previous: Snapshot | None) -> Snapshot:
+def take_snapshot(keeper: RunKeeper, monitors: Monitors, supply: SupplyWorker, previous: Snapshot | None) -> Snapshot:
     """For the loop's own task. After a failed scan it keeps the last good one, which then ages."""
-    controller = books.controller
+    controller = keeper.controller
     reading, charge, under_way = controller.reading, controller.charge, None
     scan, scan_s = (previous.scan, previous.scan_s) if previous and not reading.scan else (reading.scan, reading.time_s)
     if charge:
         plan = charge.plan
         under_way = {
-            **(books.last_charge or {}),
+            **(keeper.last_charge or {}),
             **charge.totals(),
             "time_limit_left_s": round(charge.max_hours * 3600 - charge.charging_s),
             "until_v": plan.until_v,
             "until_soc": plan.until_soc,
             "note": plan.note,
-            "details": books.details,
+            "details": keeper.details,
         }
     return Snapshot(
         controller.state.value,
         controller.reason,
         tuple(controller.faults),
         controller.present,
-        books.warnings if charge else [],
+        controller.hold,
+        (keeper.warnings if charge else []) + [warning.message for warning in controller.warnings.standing.values()],
         controller.demand,
         controller.current_a,
         controller.gauge.soc,
@@ -80,12 +83,12 @@ def take_snapshot(books: Books, monitors: Monitors, supply: SupplyWorker, previo
         controller.manual_current,
         controller.manual_bleed,
         under_way,
-        None if charge else books.last_charge,
+        None if charge else keeper.last_charge,
         {
             **monitors.counters(),
             "supply_resyncs": supply.resyncs,
-            "clock_steps": books.clock_steps,
-            "log_lines_dropped": books.spool.dropped,
+            "clock_steps": keeper.clock_steps,
+            "log_lines_dropped": keeper.spool.dropped,
         },
     )
 
@@ -93,6 +96,11 @@ def take_snapshot(books: Books, monitors: Monitors, supply: SupplyWorker, previo
 def standing_warnings(settings: Settings) -> list[str]:
     """What is always wrong with this bench."""
     return [] if settings.interlock_wired else [NO_INTERLOCK]
+
+
+def _describe_hold(hold: Hold, now_s: float) -> dict[str, Any]:
+    times_s = {"held_s": round(now_s - hold.since_s), "left_s": max(round(hold.until_s - now_s), 0)}
+    return {**hold.finding._asdict(), **times_s, "count": hold.number}
 
 
 def describe(now: Snapshot, now_s: float, config: Config, settings: Settings, *, simulated: bool) -> dict[str, Any]:
@@ -107,6 +115,7 @@ def describe(now: Snapshot, now_s: float, config: Config, settings: Settings, *,
         "reason": now.reason,
         "faults": [fault._asdict() for fault in now.faults],
         "problems": [finding._asdict() for finding in now.present],
+        "hold": now.hold and _describe_hold(now.hold, now_s),
         "warnings": standing_warnings(settings) + now.warnings,
         "version": __version__,
         "simulated": simulated,

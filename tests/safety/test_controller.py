@@ -13,6 +13,8 @@ from bms.control.states import MOVES, State, after
 from bms.errors import RefusedError
 from tests.safety.desk import CELLS, Desk, Fixed, over, scan, settings, supply, under
 
+STOPPING = [name for name, rule in FAULTS.items() if rule.reaction is not Reaction.WARN]
+
 
 def is_off(demand):
     return not (demand.armed or demand.output_on or demand.current_a or demand.bleed.any())
@@ -45,25 +47,29 @@ def test_a_refused_move_says_what_to_do(state, move, words):
         after(state, move)
 
 
-@pytest.mark.parametrize("name", FAULTS)
+@pytest.mark.parametrize("name", STOPPING)
 def test_every_fault_in_the_table_ends_the_current_and_the_bleed(name):
     desk = charging()
     assert desk.controller.demand.current_a == 1.3 and desk.controller.demand.bleed[1]
     desk.scan = None if name in SCAN_FAILURES else desk.scan
     assert is_off(desk.step(13, reported=[Finding(name, "why")]))
-    assert (desk.state, desk.faults) == (("paused", []) if name == "disk-full" else ("fault", [name]))
+    assert (desk.state, desk.faults) == (
+        ("paused", []) if FAULTS[name].reaction is Reaction.HOLD else ("fault", [name])
+    )
     for verb, arguments in (("resume", {}), ("set-current", {"current_a": 1.0}), ("balance", {"cells": (1,)})):
         with pytest.raises(RefusedError):
             desk.send(verb, **arguments)
     desk.scan = scan()
+    if desk.controller.hold:
+        desk.send("pause")
     assert is_off(desk.step(3)) and is_off(desk.send("auto")) and is_off(desk.send("clear")) and is_off(desk.step(3))
 
 
-@pytest.mark.parametrize("name", FAULTS)
+@pytest.mark.parametrize("name", STOPPING)
 def test_at_rest_every_fault_refuses_a_start_and_some_latch(name):
     desk = Desk()
     desk.step(13, reported=[Finding(name, "why")])
-    assert desk.faults == [name] * (FAULTS[name].reaction is Reaction.LATCH)
+    assert desk.faults == [name] * FAULTS[name].at_rest
     with pytest.raises(RefusedError):
         desk.start()
 
@@ -93,7 +99,7 @@ def test_one_failed_scan_is_ridden_through_without_a_rise():
     before = desk.step()
     desk.scan = None
     assert desk.step() is before and desk.state == "charging"
-    assert is_off(desk.step()) and desk.faults == ["bridge-silent"]
+    assert is_off(desk.step()) and desk.controller.hold.finding.name == "bridge-silent"
 
 
 @pytest.mark.parametrize("bad_v", [0.0, math.nan, -4.0])

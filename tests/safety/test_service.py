@@ -83,7 +83,7 @@ def test_a_refused_setting_stops_the_output_at_once(bench, monkeypatch):
         assert current_after(rig, 0.1) == 0
 
 
-@pytest.mark.parametrize("broken", ["monitors.read", "books.scan", "supply.take", "monitors.hold_bleed"])
+@pytest.mark.parametrize("broken", ["monitors.read", "keeper.scan", "supply.take", "monitors.hold_bleed"])
 def test_an_exception_anywhere_in_a_scan_ends_the_current(bench, monkeypatch, broken):
     with bench(interlock_wired=False) as rig:
         part, method = broken.split(".")

@@ -39,7 +39,7 @@ def charging(rig):
 
 
 def run_of(rig):
-    return Run(Path(rig.service.books.last_charge["run"]))
+    return Run(Path(rig.service.keeper.last_charge["run"]))
 
 
 def is_off(rig):
@@ -227,7 +227,7 @@ def test_a_damaged_state_is_kept_aside_and_is_a_fault(tmp_path, content):
 
 
 @pytest.mark.parametrize(("code", "words"), [(errno.ENOSPC, "No space"), (errno.EROFS, "Read-only")])
-def test_a_bad_disk_pauses_the_charge_and_loses_nothing(charging, code, words):
+def test_a_bad_disk_holds_the_charge_and_loses_nothing(charging, code, words):
     charging.disk.error = OSError(code, words)
     charging.run_for(30)
     assert (charging.controller.state, is_off(charging)) == ("paused", True)
@@ -235,15 +235,15 @@ def test_a_bad_disk_pauses_the_charge_and_loses_nothing(charging, code, words):
     with pytest.raises(RefusedError, match=words):
         send(charging, "resume")
     charging.disk.error = None
-    charging.run_for(3)
-    send(charging, "resume")
+    charging.run_for(6)
+    assert charging.controller.state == "charging"
     charging.close()
     times_s = [row.time_s for row in run_of(charging).rows()]
     assert times_s == list(range(len(times_s)))
     assert len(times_s) > 40
 
 
-def test_a_stalled_disk_pauses_the_charge_and_protection_goes_on(charging):
+def test_a_stalled_disk_holds_the_charge_and_protection_goes_on(charging):
     charging.disk.append = lambda *_: charging.runtime.sleep(1e6)
     charging.run_for(9)
     assert (charging.controller.state, is_off(charging)) == ("paused", True)
@@ -254,7 +254,7 @@ def test_a_stalled_disk_pauses_the_charge_and_protection_goes_on(charging):
 
 
 def test_an_exception_in_the_loop_stops_the_charge_and_starves_the_watchdog(charging):
-    charging.service.books.scan = lambda: 1 / 0
+    charging.service.keeper.scan = lambda: 1 / 0
     assert [charging.service.cycle() for _ in range(3)] == [False] * 3
     assert (charging.controller.faults[0].name, is_off(charging)) == ("control-exception", True)
 
@@ -294,7 +294,7 @@ def test_a_run_with_every_kind_of_command_replays_exactly(charging):
 
 def test_a_fault_is_saved_while_the_runs_disk_hangs(charging, tmp_path):
     messages = []
-    charging.service.books.listeners.append(lambda event: messages.append(event.get("message", "")))
+    charging.service.keeper.listeners.append(lambda event: messages.append(event.get("message", "")))
     charging.disk.append = lambda *_: charging.runtime.sleep(1e6)
     charging.run_for(3)
     send(charging, "estop")
@@ -340,7 +340,9 @@ def test_a_bug_in_the_bridge_driver_still_ends_with_stop_and_a_saved_fault(charg
 def test_commands_keep_their_place_after_scans_were_dropped(charging, monkeypatch):
     monkeypatch.setattr("bms.runs.spool.MAX_BACKLOG_BYTES", 10_000)
     charging.disk.error = OSError(errno.ENOSPC, "No space")
-    charging.run_for(40)
+    charging.run_for(3)
+    send(charging, "pause")
+    charging.run_for(37)
     charging.disk.error = None
     charging.run_for(10)  # until the dropped scans have left the strategy's filter
     send(charging, "resume")
@@ -389,7 +391,7 @@ def test_the_opening_stop_does_not_wait_for_the_saved_state(tmp_path, monkeypatc
         stopped.append(rig.world.supply.last_stop_s is not None)
         return load_state(path, pack)
 
-    monkeypatch.setattr("bms.service.books.load_state", slow_disk)
+    monkeypatch.setattr("bms.service.run_keeper.load_state", slow_disk)
     rig.__init__(bench, own_folder_config(bench, tmp_path))
     assert stopped == [True]
 

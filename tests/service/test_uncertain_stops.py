@@ -40,7 +40,7 @@ def test_a_stop_that_the_supply_never_heard_is_a_fault_unless_the_interlock_cove
         send(rig, ending)
     rig.run_for(10)
     assert (rig.world.supply.current_a > 1, "stop-unconfirmed" in names(rig)) == (not wired, not wired)
-    run = Run(Path(rig.service.books.last_charge["run"]))
+    run = Run(Path(rig.service.keeper.last_charge["run"]))
     assert replay(run, plan, build_strategy(plan, run.manifest.settings, {})).differences == []
     if not wired:
         with pytest.raises(RefusedError, match="cause remains"):
@@ -100,7 +100,7 @@ def test_the_last_lines_of_a_run_are_forced_to_the_disk(tmp_path, monkeypatch, c
     )
     monkeypatch.setattr("bms.runs.spool._SYNC_S", 1e9)
     rig = charging(tmp_path)
-    rig.service.books.spool.replace(Path(os.devnull, "unwritable"), b"")
+    rig.service.keeper.spool.replace(Path(os.devnull, "unwritable"), b"")
     send(rig, "estop")
     rig.run_for(10)
     if closing:
@@ -109,7 +109,7 @@ def test_the_last_lines_of_a_run_are_forced_to_the_disk(tmp_path, monkeypatch, c
         monkeypatch.setattr("bms.runs.spool._SYNC_S", 0)
         rig.run_for(2)
     for name in ("events.jsonl", "scans.csv"):
-        file = Path(rig.service.books.last_charge["run"], name).stat()
+        file = Path(rig.service.keeper.last_charge["run"], name).stat()
         assert synced[file.st_ino] == file.st_size
 
 

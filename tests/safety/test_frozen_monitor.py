@@ -1,10 +1,8 @@
-import sys
-
 import numpy as np
 import pytest
 from pytest import approx
 
-from bms.control.stillness import Stillness
+from bms.control.frozen_monitor import FrozenMonitorCheck
 from models.cell import CellModel
 from tests.safety.desk import CELL, facts, scan, settings
 
@@ -15,12 +13,12 @@ OHM = float(CELL.total_ohm(SOC))
 
 def stillness_with_ocv(soc, volts):
     cell = CellModel.model_validate(CELL.model_dump() | {"ocv_v": {"soc": soc, "values": volts}})
-    return Stillness(settings(cell=cell)).check
+    return FrozenMonitorCheck(settings(cell=cell)).check
 
 
 def findings(*currents_a, every_s=1.0, read=lambda step: scan({1: 3.5 + step * 0.001})):
     """What each scan in turn gives. Unless `read` is replaced, only the second monitor stands still."""
-    check = Stillness(SETTINGS).check
+    check = FrozenMonitorCheck(SETTINGS).check
     return [check(100 + step * every_s, read(step), current_a) for step, current_a in enumerate(currents_a)]
 
 
@@ -36,7 +34,7 @@ def test_a_step_of_current_must_show(volts, limit_v, share, found):
 
 
 def test_exactly_the_limit_passes(monkeypatch):
-    monkeypatch.setattr(sys.modules[Stillness.__module__], "FROZEN_DRIFT_V", findings(1.0, 1.0, 0.0)[2][0].value)
+    monkeypatch.setattr("bms.control.frozen_monitor.FROZEN_DRIFT_V", findings(1.0, 1.0, 0.0)[2][0].value)
     assert not any(findings(1.0, 1.0, 0.0))
 
 
@@ -64,7 +62,7 @@ def test_one_reading_that_moves_starts_the_count_afresh():
 
 
 def test_monitors_of_different_sizes_are_each_named_by_their_first_cell():
-    check, still = Stillness(settings(device_cells=(3, 4, 5))).check, scan()._replace(device_v=np.zeros(3))
+    check, still = FrozenMonitorCheck(settings(device_cells=(3, 4, 5))).check, scan()._replace(device_v=np.zeros(3))
     got = [check(float(second), still, current_a) for second, current_a in enumerate([0.0, 0.0, 1.0])]
     assert [one.cell for one in got[2]] == [1, 4, 8]
 

@@ -1,4 +1,4 @@
-"""Keeps the books for the scan loop: run logs, saved state and pack memory, and tells listeners of each event."""
+"""Keeps the run logs, saved state and pack memory for the scan loop, and tells listeners of each event."""
 
 import math
 import secrets
@@ -30,7 +30,7 @@ _CLOCK_STEP_S = 1.0
 _DISK_CLOSE_S = 3.0
 
 
-class Books:
+class RunKeeper:
     """Makes the controller, from the saved state if `persistent`; otherwise only runs are written."""
 
     def __init__(
@@ -94,7 +94,7 @@ class Books:
             temp_c=(float(scan.temp_c.min()), float(scan.temp_c.max())) if scan else None,
         )
         for warning in self.warnings:
-            self.note("warning", message=warning)
+            self.note("warning", name="outside-fit", message=warning, cell=None)
 
     def scan(self) -> None:
         """Log the pass that control has just judged."""
@@ -103,7 +103,8 @@ class Books:
         step_s, self._unix_offset_s = offset_s - self._unix_offset_s, offset_s
         if abs(step_s) > _CLOCK_STEP_S:
             self.clock_steps += 1
-            self.note("warning", message=f"the time of day stepped by {step_s:+.0f} s; control does not use it")
+            message = f"the time of day stepped by {step_s:+.0f} s; control does not use it"
+            self.note("warning", name="clock-step", message=message, cell=None)
         if self._runtime.now_s() >= self._close_s:
             self._recorder.close()
 
@@ -156,7 +157,7 @@ class Books:
     def _finish(self, event: Event) -> None:
         prepared, self._prepared, self._close_s = self._prepared, None, self._runtime.now_s() + TAIL_S
         summary = {key: value for key, value in event.items() if key not in ("event", "clock_s")}
-        self.last_charge = (self.last_charge or {}) | summary
+        self.last_charge = (self.last_charge or {}) | summary | {"warnings": self.warnings + event["warnings"]}
         # The strategy may be what failed, and the end of the charge must be recorded all the same.
         try:
             if prepared:

@@ -16,7 +16,7 @@ HEADROOM_SHARE = 0.125
 _PLACES = 9
 
 
-class Stillness:
+class FrozenMonitorCheck:
     """Works out how far the cells should have moved since any reading of their monitor last did."""
 
     def __init__(self, settings: Settings) -> None:
