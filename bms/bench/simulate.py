@@ -11,7 +11,7 @@ from bms.control.commands import Plan
 from bms.control.controller import Event
 from bms.control.states import Outcome, State
 from bms.errors import RefusedError
-from bms.service.books import TAIL_S
+from bms.service.run_keeper import TAIL_S
 from bms.service.status import standing_warnings
 from models.ranges import outside_fit
 
@@ -51,12 +51,12 @@ def simulate(
             for spec in scenario.faults:
                 inject(world, spec, started_s[0], rig)
 
-    rig.service.books.listeners.append(inject_at_start)
+    rig.service.keeper.listeners.append(inject_at_start)
     try:
         _start(rig, plan, out or NOWHERE, weights, memory)
         scans, peak_a = 0, 0.0
         while controller.charge:
-            if controller.state is State.PAUSED:
+            if controller.state is State.PAUSED and not controller.hold:
                 # Nobody is here to resume it.
                 controller.stop(f"paused: {controller.reason}")
             elif scans % _PROGRESS_SCANS == 0 and progress(rig):
@@ -79,7 +79,7 @@ def simulate(
         for name, time_s, _ in injections
         if time_s > ended_s
     ]
-    summary = dict(rig.service.books.last_charge or {})
+    summary = dict(rig.service.keeper.last_charge or {})
     if controller.faults and summary["outcome"] != Outcome.FAULT:
         first = controller.faults[0]
         summary |= {"outcome": Outcome.FAULT.value, "reason": f"{first.name}: {first.message}, after the charge ended"}

@@ -27,6 +27,7 @@ class Charge:
         self.plan, self.strategy, self.start_s = plan, strategy, start_s
         self.governor = Governor(settings, plan.until_v)
         self.proposal = Proposal(0.0, np.zeros(settings.cells, dtype=bool))
+        self.warnings: dict[str, Finding] = {}
         self.max_hours = plan.max_hours or settings.limits.max_hours
         self.duration_s = self.charging_s = self.charge_ah = self.energy_wh = self.rise_k = 0.0
         self._room_ah = (max(1.0 - float(soc.min()), 0.0) + SPARE_CAPACITY) * settings.cell.capacity_ah

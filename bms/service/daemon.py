@@ -62,7 +62,7 @@ def serve(service: Service) -> bool:
     options = service.config.service
     notifier, messages = Notifier(), Messages()
     hook = FaultHook(options.fault_hook, options.fault_hook_timeout_s, service.config.pack.name, service.post)
-    service.books.listeners += [messages, hook]
+    service.keeper.listeners += [messages, hook]
 
     def end() -> None:
         service.shut_down()
@@ -86,9 +86,9 @@ def serve(service: Service) -> bool:
             raise
         stack.callback(options.socket.unlink, missing_ok=True)
         kind = "simulated bench" if service.simulated else "bench"
-        service.books.note("listening", message=f"{kind} is {service.snapshot.state}; listening at {options.socket}")
+        service.keeper.note("listening", message=f"{kind} is {service.snapshot.state}; listening at {options.socket}")
         for fault in service.snapshot.faults:
-            service.books.note("warning", message=f"still latched: {fault.name}: {fault.message}")
+            service.keeper.note("warning", message=f"still latched: {fault.name}: {fault.message}")
         sys.setswitchinterval(_SWITCH_INTERVAL_S)
         # What start-up made is never garbage, so the collector need not stop a scan to walk it.
         gc.freeze()

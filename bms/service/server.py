@@ -94,7 +94,7 @@ class Server:
         self._events: deque[tuple[int, Event]] = deque(maxlen=200)
         self._heard = self._in_hand = self._busy = 0
         self._loop = asyncio.new_event_loop()
-        service.books.listeners.append(self._hear)
+        service.keeper.listeners.append(self._hear)
         serving = self._loop.create_unix_server(
             lambda: _Link(asyncio.StreamReader(MAX_REQUEST_BYTES), self._serve),
             sock=listener,

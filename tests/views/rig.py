@@ -34,7 +34,7 @@ class Watched:
         scenario = make_scenario(pack="paper", cells=cells, soc=soc, cell="reference", seed=0, faults=None, **scenario)
         self.rig = Rig(scenario)
         self.rig.service.config = scenario.config(pack={"name": name, "cells": cells})
-        self.rig.service.books.listeners.append(lambda event: self._send({"event": event}))
+        self.rig.service.keeper.listeners.append(lambda event: self._send({"event": event}))
         self.wall_s = 0.0
         self.open_view()
         self.run_for(3)

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from bms.control.readings import Sample
+from bms.control.readings import Finding, Sample
 from models.base import Flags
 
 
@@ -19,6 +19,7 @@ class Proposal(NamedTuple):
     bleed: Flags
     outputs: Mapping[str, object] = {}
     finished: str = ""
+    warnings: tuple[Finding, ...] = ()
 
 
 class Strategy(ABC):
