@@ -17,7 +17,8 @@ def status_text(status: Mapping[str, Any], config: Path | None, *, brief: bool) 
 def _headline(status: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     reason = f" ({status['reason']})" if status["reason"] and not status["faults"] else ""
     yield "State", status["state"] + reason + "; SIMULATED bench" * status["simulated"]
-    yield "Bench", bench_label(status["bench"])
+    if "bench" in status:
+        yield "Bench", bench_label(status["bench"])
     if manual := status["manual_current"]:
         yield "Manual", f"{manual['current_a']:g} A for {manual['left_s'] / 60:.1f} more min"
     if manual := status["manual_bleed"]:
