@@ -25,9 +25,11 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.base: pyproject.toml constraints.txt | $(BIN)/python
+	@echo "Installing bench-bms into $(VENV)"
 	$(PIP) -e .
 	touch $@
 
 $(VENV)/.dev: pyproject.toml constraints.txt | $(BIN)/python
-	$(PIP) -e ".[train,lab,dashboard,dev]"
+	@echo "Installing every extra (torch and PyBaMM among them) and the test tools into $(VENV)"
+	$(PIP) -e ".[train,lab,physics,dashboard,dev]"
 	touch $@ $(VENV)/.base

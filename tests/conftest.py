@@ -1,4 +1,5 @@
 import json
+import os
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,13 +13,32 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+def _forbid_skip(report):
+    """CI installs all that the tests need, so a skip there would only hide a check that no longer runs."""
+    if report.skipped and os.environ.get("BMS_TESTS_MAY_SKIP") == "no" and (SHARED / "data").is_dir():
+        report.outcome, report.longrepr = "failed", f"no test may skip here: {report.longrepr}"
+    return report
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    return _forbid_skip((yield))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report():
+    return _forbid_skip((yield))
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The measured data and fact sheets, which are not part of the repository."""
-    path = Path(__file__).resolve().parents[2] / "shared"
-    if not (path / "data").is_dir():
+    if not (SHARED / "data").is_dir():
         pytest.skip("../shared is absent")
-    return path
+    return SHARED
 
 
 @pytest.fixture(scope="session")

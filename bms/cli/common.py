@@ -27,6 +27,7 @@ ConfigOption = Annotated[
 _EXTRAS = {
     "train": ("torch",),
     "lab": ("scipy", "numba", "sklearn", "python_calamine"),
+    "physics": ("pybamm", "bpx", "scipy"),
     "dashboard": ("chartkick", "prometheus_client"),
 }
 
