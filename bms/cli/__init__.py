@@ -19,7 +19,7 @@ from bms.errors import BmsError, InputError
 _PANELS = {
     "Without hardware": ["simulate", "emulate", "compare"],
     "At the bench": ["init", "doctor", "run", "ctl", "watch", "dashboard", "safe-off", "decode"],
-    "Recorded runs": ["report", "replay", "export"],
+    "Recorded runs": ["report", "health", "replay", "export"],
     "Cells, profiles and networks": ["import", "fit", "validate", "optimize", "train"],
 }
 _HELP = ["-h", "--help"]

@@ -73,3 +73,8 @@ def _key_alone(config: Path, section: str, key: str) -> dict[str, object] | None
 def socket_path(config: Path) -> Path:
     """Where this bench's daemon listens."""
     return config.absolute().parent / text_setting(config, "service", "socket", DEFAULT_SOCKET)
+
+
+def runs_path(config: Path) -> Path:
+    """Where this bench keeps its runs."""
+    return config.absolute().parent / text_setting(config, "service", "runs_dir", "runs")
