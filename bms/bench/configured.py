@@ -1,6 +1,5 @@
 """Configurations for a daemon on a virtual bench."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -21,13 +20,10 @@ def own_folder_config(scenario: Scenario, folder: Path, **sections: Any) -> Conf
     return scenario.config(service=places, **sections)
 
 
-def like_real_bench(scenario: Scenario, real: Config) -> tuple[Scenario, Config]:
-    """Take a real bench's limits, strategy and socket. Its saved state is left alone, and its fault hook is kept."""
-    wired = real.interlock == "wired"
-    scenario = replace(scenario, interlock_wired=wired, limits=real.limits, end=real.end, timing=real.timing)
+def beside_real_config(scenario: Scenario, real: Config) -> Config:
+    """A configuration with a real bench's socket and hooks, whose state and runs lie apart from that bench's."""
     apart = {name: getattr(real.service, name) / "simulated" for name in ("state_dir", "runs_dir")}
-    pack = {"name": real.pack.name, "cells": real.pack.cells, "cell": real.pack.cell}
-    return scenario, scenario.config(pack=pack, charge=real.charge, service=real.service.model_copy(update=apart))
+    return scenario.config(service=real.service.model_copy(update=apart))
 
 
 def check_replaceable(path: Path) -> None:
@@ -40,6 +36,7 @@ def save_config(config: Config, path: Path) -> Path:
     """Write what differs from the defaults."""
     check_replaceable(path)
     data = config.model_dump(mode="json", exclude_defaults=True, exclude_none=True)
+    data["pack"]["cell"] = config.pack.cell
     head = {"format_version": config.format_version, "interlock": config.interlock}
     write_output(path, f"{_MARK}\n{tomli_w.dumps(head | data)}")
     return path

@@ -48,30 +48,35 @@ def _connect(folder: Path) -> socket.socket:
     return link
 
 
-def _listen_for_scpi(folder: Path) -> socket.socket:
-    """On the port of the folder's last emulator if that is free, so that a daemon which outlived it reconnects."""
+def _listen_for_scpi(folder: Path, port: int | None) -> socket.socket:
+    """By default on the port of the folder's last emulator if that is free, so that its daemon reconnects."""
+    if port:
+        try:
+            return socket.create_server(("127.0.0.1", port))
+        except OSError as error:
+            raise RefusedError(f"--port {port}: {os.strerror(error.errno or 0)}") from error
     with suppress(BmsError, LookupError, ValueError, OverflowError, OSError):
-        port = text_setting(folder / DEFAULT_CONFIG, "supply", "resource").split("::")[2]
-        return socket.create_server(("127.0.0.1", int(port)))
+        last_port = text_setting(folder / DEFAULT_CONFIG, "supply", "resource").split("::")[2]
+        return socket.create_server(("127.0.0.1", int(last_port)))
     return socket.create_server(("127.0.0.1", 0))
 
 
 class Emulation:
     """Serves a `World` until `ending` is set. The link `bridge` in the folder follows the pty, as udev's would."""
 
-    def __init__(self, world: World, folder: Path) -> None:
+    def __init__(self, world: World, folder: Path, port: int | None = None) -> None:
         self.ending = False
         self._world, self._folder, self._link = world, folder, folder / BRIDGE_LINK
         with suppress(OSError), _connect(folder):
             raise RefusedError(f"an emulator is already running in {folder}")
         if self._link.exists() and not self._link.is_symlink():
             raise InputError(f"{self._link}: this is in the way; choose another folder")
+        self._listener = _listen_for_scpi(folder, port)
         self._control = socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET)
         (folder / _CONTROL).unlink(missing_ok=True)
         with short_address(folder / _CONTROL) as address:
             self._control.bind(address)
         self._control.listen()
-        self._listener = _listen_for_scpi(folder)
         self.supply_port: int = self._listener.getsockname()[1]
         self._readers: dict[socket.socket, Callable[[socket.socket], None]] = {
             self._listener: self._accept_scpi,

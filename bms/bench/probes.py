@@ -15,12 +15,12 @@ _GRID_C = np.arange(-60.0, 200.0, 0.25)
 class Probes:
     """Each sensor gives the mean of its cells. `forced` holds a sensor, by index, at a fraction of full scale."""
 
-    def __init__(self, cells: Cells, config: Config, seed: int, *, ideal: bool) -> None:
+    def __init__(self, cells: Cells, config: Config, seed: int, *, ideal: bool, noise: float = 1.0) -> None:
         self.sensor_cells = config.sensor_cells()
         self.forced: dict[int, float] = {}
         self._cells = cells
         self._rng = np.random.default_rng([seed, 3])
-        self._noise_k = 0.0 if ideal else NOISE_K
+        self._noise_k = 0.0 if ideal else NOISE_K * noise
         self._offset_k = self._rng.normal(0.0, 0.0 if ideal else OFFSET_K, len(self.sensor_cells))
         self._share = np.zeros((len(self.sensor_cells), len(cells.soc)))
         for row, covered in zip(self._share, self.sensor_cells, strict=True):

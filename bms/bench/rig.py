@@ -1,15 +1,19 @@
 """The real service and drivers on a virtual bench, in one process."""
 
+import json
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from bms.bench.runtime import VirtualRuntime
 from bms.bench.scenario import Scenario
 from bms.bench.world import World
 from bms.config import Config
 from bms.control.commands import Command, Plan
+from bms.files.text import write_output
 from bms.runs.spool import Disk, Rotation
 from bms.service.loop import Service
 from bms.service.requests import Request, prepare
+from bms.service.saved_state import STATE_FILE
 from drivers.emulators.wire import EmulatedPort
 
 NOWHERE = Path("not-kept")
@@ -45,19 +49,28 @@ class Rig:
         self.runtime = VirtualRuntime(speed)
         self.world = World(scenario)
         self.disk = BenchDisk()
-        persistent, config = config is not None, config or scenario.config()
-        ports = (EmulatedPort(end, self.runtime, self.world.catch_up) for end in (self.world.bridge, self.world.supply))
-        self.service = Service(
-            config,
-            config.settings(scenario.cell),
-            self.runtime,
-            next(ports),
-            next(ports),
-            disk=self.disk,
-            persistent=persistent,
-            simulated=True,
-        )
-        self.controller = self.service.controller
+        self._scratch: TemporaryDirectory[str] | None = None
+        if config is None and scenario.saved_soc is not None:
+            self._scratch = TemporaryDirectory(prefix="bms-state-")
+            config = scenario.config(service={"state_dir": self._scratch.name, "runs_dir": NOWHERE})
+        self._persistent, self._config = config is not None, config or scenario.config()
+        if scenario.saved_soc is not None:
+            _save_soc(self._config, scenario.saved_soc)
+        self._start_daemon()
+
+    def restart(self, *, killed: bool = False, down_s: float = 2.0) -> None:
+        """End the daemon, in order or as by SIGKILL, and start another from its saved state on the same world.
+
+        `service` and `controller` are then new objects.
+        """
+        if not self._persistent:
+            raise ValueError("only a rig with a configuration keeps a state to restart from")
+        if not killed:
+            self.service.close()
+        self.runtime.kill_tasks()
+        self.runtime.sleep(down_s)
+        self.world.catch_up(self.runtime.now_s())
+        self._start_daemon()
 
     def run_for(self, duration_s: float) -> None:
         """Let the service scan."""
@@ -70,13 +83,33 @@ class Rig:
         self, plan: Plan, folder: Path | None = NOWHERE, weights: Path | None = None, memory: Path | None = None
     ) -> None:
         """Start a charge as an operator would, or raise the refusal."""
-        request = Request(plan, folder=folder)
-        request.prepared.set_result(prepare(plan, self.service.settings, weights, memory))
-        self._send(request)
+        self.wait_for(self.submit(plan, folder, weights, memory))
+
+    def submit(
+        self,
+        order: Command | Plan,
+        folder: Path | None = NOWHERE,
+        weights: Path | None = None,
+        memory: Path | None = None,
+    ) -> Request:
+        """Hand the service a command or a start, and do not wait for its answer."""
+        if isinstance(order, Plan):
+            request = Request(order, folder=folder)
+            request.prepared.set_result(prepare(order, self.service.settings, weights, memory))
+        else:
+            request = Request(order)
+        self.service.submit(request)
+        return request
+
+    def wait_for(self, request: Request) -> None:
+        """Let the service scan until it has answered, and raise its refusal if it refused."""
+        while not request.done.done():
+            self.service.cycle()
+        request.done.result()
 
     def command(self, command: Command) -> None:
         """Send a command as an operator would, or raise the refusal."""
-        self._send(Request(command))
+        self.wait_for(self.submit(command))
 
     def close(self) -> bool:
         """Shut the service down. Returns whether it confirmed everything off."""
@@ -86,9 +119,25 @@ class Rig:
             self.world.catch_up(self.runtime.now_s())
             self.world.settle()
             self.world.close()
+            if self._scratch:
+                self._scratch.cleanup()
 
-    def _send(self, request: Request) -> None:
-        self.service.submit(request)
-        while not request.done.done():
-            self.service.cycle()
-        request.done.result()
+    def _start_daemon(self) -> None:
+        ports = (EmulatedPort(end, self.runtime, self.world.catch_up) for end in (self.world.bridge, self.world.supply))
+        self.service = Service(
+            self._config,
+            self._config.settings(self.world.scenario.cell),
+            self.runtime,
+            next(ports),
+            next(ports),
+            disk=self.disk,
+            persistent=self._persistent,
+            simulated=True,
+        )
+        self.controller = self.service.controller
+
+
+def _save_soc(config: Config, soc: float) -> None:
+    """Leave a saved state that holds only this count. Version 1 of the file is the one that needs nothing else."""
+    state = {"format": "bench-bms-state", "format_version": 1, "pack": config.pack.name, "faults": []}
+    write_output(config.service.state_dir / STATE_FILE, json.dumps(state | {"soc": [soc] * config.pack.cells}))

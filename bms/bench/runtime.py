@@ -54,6 +54,7 @@ class VirtualRuntime:
         self._woken: deque[VirtualWakeup] = deque()
         self._running: _Turn | None = None
         self._main = getcurrent()
+        self._killed: list[greenlet] = []
 
     def now_s(self) -> float:
         return self._now_s
@@ -73,6 +74,14 @@ class VirtualRuntime:
 
     def spawn(self, name: str, task: Callable[[], None]) -> None:
         self._enqueue(self._now_s, _Turn(greenlet(task, parent=self._main)))
+
+    def kill_tasks(self) -> None:
+        """End every other task where it stands, as SIGKILL would."""
+        for _, _, turn in self._queue:
+            # A greenlet that is freed unwinds its stack, and a killed process runs no `finally`.
+            self._killed.append(turn.task)
+            turn.taken = True
+        self._queue.clear()
 
     def wake(self, wakeup: VirtualWakeup) -> None:
         """Note that a wakeup was set. The queue itself is left to its own thread."""

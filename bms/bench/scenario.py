@@ -1,24 +1,39 @@
 """What a virtual bench is made of, and the configuration that a daemon needs for it."""
 
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from bms.config import Config
+from bms.control.commands import Command, Plan
 from bms.control.settings import CEILING_V, EndRule, Limits, Timing
+from bms.files.cells import REFERENCE_CELL
 from drivers.emulators.chain import ChainQuirks
 from drivers.emulators.supply import SupplyQuirks
 from drivers.isl94212 import ChainLayout
 from firmware_bridge.messages import THERMISTOR_CHANNELS
 from models.cell import CellModel
-from models.pack import PackSpec
+from models.pack import BLEED_OHM, PackSpec
 
 Sensors = Literal["realistic", "ideal", "worst"]
 
 _BRIDGE_CELLS = 2 * THERMISTOR_CHANNELS
 _CHIP_INPUTS = 4
 _SUPPLY_V, _SUPPLY_A = 500, 5.2
+_USUAL_SUPPLY = f"SL{_SUPPLY_V}-{_SUPPLY_A}"
+
+
+class TimedCommand(NamedTuple):
+    """What an operator sends, so long after the first start. A `Plan` is a start, and text is a query."""
+
+    time_s: float
+    order: Command | Plan | str
+
+    @property
+    def verb(self) -> str:
+        """As `bms ctl` names it."""
+        return self.order if isinstance(self.order, str) else getattr(self.order, "verb", "start")
 
 
 @dataclass(frozen=True)
@@ -43,26 +58,63 @@ class Scenario:
     timing: Timing = field(default_factory=Timing)
     chain_quirks: ChainQuirks = field(default_factory=ChainQuirks)
     supply_quirks: SupplyQuirks = field(default_factory=SupplyQuirks)
+    pack_temp_c: float | None = None
+    """The cells' temperature at the start, where it is not the room's."""
+    saved_soc: float | None = None
+    """The state of charge that the daemon finds in its saved state."""
+    after_discharge_c_rate: float = 0.0
+    """The cells start polarised, as by a long discharge at this multiple of their capacity."""
+    load_a: float = 0.0
+    """Drawn from the pack's terminals throughout, where no sensor sees it."""
+    sensor_noise: float = 1.0
+    """A multiple of the realistic noise on voltages and temperatures."""
+    bleed_ohm: float = BLEED_OHM
+    commands: tuple[TimedCommand, ...] = ()
+    cell_file: str = REFERENCE_CELL
+    """Where a daemon in another process finds `cell`."""
+    rehearsed: Config | None = None
+    """A real bench's configuration. It gives whatever the fields above do not, except its ports, files and hooks."""
+
+    @property
+    def start_temp_c(self) -> float:
+        """The cells' temperature at the start."""
+        return self.ambient_c if self.pack_temp_c is None else self.pack_temp_c
 
     @property
     def supply_model(self) -> str:
-        """An SL500-5.2, or a larger unit where the pack needs one."""
+        """The rehearsed bench's supply. Failing that an SL500-5.2, or a larger unit where the pack needs one."""
+        if self.rehearsed and self.rehearsed.supply.model:
+            return self.rehearsed.supply.model
         volts = _SUPPLY_V if len(self.pack) * CEILING_V + 2 < _SUPPLY_V else 800
         return f"SL{volts}-{max(_SUPPLY_A, round(self.cell.max_charge_a * 1.2, 1)):g}"
 
+    def warnings(self) -> list[str]:
+        """Where the virtual bench is not what its user would assume."""
+        model = self.supply_model
+        if self.rehearsed and not self.rehearsed.supply.model:
+            return [f"the configuration has no supply.model, so the emulated supply is an {model}"]
+        if not self.rehearsed and model != _USUAL_SUPPLY:
+            return [f"this pack needs more than an {_USUAL_SUPPLY} gives, so the emulated supply is an {model}"]
+        return []
+
     def config(self, **sections: Any) -> Config:
-        """The bench's configuration; `sections` replace the defaults, whose ports lead nowhere."""
-        defaults = {
+        """The bench's configuration, whose ports lead nowhere. A section given as a dict changes only those keys."""
+        data: dict[str, Any] = {"pack": {"name": "simulated"}, "thermistors": self._thermistors()}
+        if self.rehearsed:
+            data = self.rehearsed.model_dump(exclude_unset=True, exclude={"service"})
+        own = {
             "interlock": "wired" if self.interlock_wired else "absent",
-            "pack": {"name": "simulated", "cells": len(self.pack)},
+            "pack": {"cells": len(self.pack), "cell": self.cell_file, "bleed_ohm": self.bleed_ohm},
             "bridge": {"port": "emulated"},
-            "supply": {"resource": "ASRLemulated::INSTR"},
-            "thermistors": self._thermistors(),
+            "supply": {"resource": "ASRL/dev/emulated::INSTR"},
             "limits": self.limits,
             "end": self.end,
             "timing": self.timing,
         }
-        return Config.model_validate(defaults | sections)
+        for name, section in (*own.items(), *sections.items()):
+            mergeable = isinstance(section, dict) and isinstance(data.get(name), dict)
+            data[name] = data[name] | section if mergeable else section
+        return Config.model_validate(data)
 
     def _thermistors(self) -> dict[str, Any]:
         """Two cells to a bridge channel as far as those reach, and the monitors' own inputs from there up."""

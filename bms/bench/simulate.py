@@ -1,31 +1,26 @@
-"""One whole charge on the virtual bench."""
+"""A whole charge on the virtual bench, with whatever its operator does meanwhile."""
 
+import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from bms.bench.faults import inject, parse
-from bms.bench.rig import NOWHERE, Rig
+from bms.bench.operator import Operator
+from bms.bench.rig import Rig
 from bms.bench.scenario import Scenario
+from bms.bench.world import World
 from bms.control.commands import Plan
 from bms.control.controller import Event
 from bms.control.states import Outcome, State
 from bms.errors import RefusedError
 from bms.service.run_keeper import TAIL_S
-from bms.service.status import standing_warnings
 from models.ranges import outside_fit
 
+REFUSED = "refused"
 _PROGRESS_SCANS = 60
 
-
-def _start(rig: Rig, plan: Plan, folder: Path, weights: Path | None, memory: Path | None) -> None:
-    try:
-        rig.start(plan, folder, weights, memory)
-    except RefusedError as error:
-        if faults := rig.controller.faults:
-            # Nobody is here to clear it, as the refusal would advise.
-            raise RefusedError(f"cannot start: {faults[0].message} ({faults[0].name})") from error
-        raise
+Progress = Callable[[Rig], bool | None]
 
 
 def simulate(
@@ -34,67 +29,139 @@ def simulate(
     out: Path | None = None,
     weights: Path | None = None,
     memory: Path | None = None,
-    progress: Callable[[Rig], bool | None] = lambda _: None,
+    progress: Progress = lambda _: None,
 ) -> dict[str, Any]:
-    """Charge, and return the summary. `out` is the run directory, if one is wanted. A refused start raises.
+    """Charge, and return the summary of the last run. `out` is the run directory, if one is wanted.
 
-    `progress` is called now and then, and stops the charge by returning True.
+    A refused start raises, unless the scenario has commands to go on with.
+    `progress` is called now and then, and stops the simulation by returning True.
     """
-    injections = [parse(spec, len(scenario.pack)) for spec in scenario.faults]
-    rig = Rig(scenario)
-    controller, world = rig.controller, rig.world
-    started_s: list[float] = []
+    summary = Simulation(scenario, plan, out, weights, memory).run(progress)
+    if summary["outcome"] == REFUSED and not scenario.commands:
+        raise RefusedError(summary["reason"])
+    return summary
 
-    def inject_at_start(event: Event) -> None:
-        if controller.charge and not started_s:
-            started_s.append(controller.charge.start_s)
-            for spec in scenario.faults:
-                inject(world, spec, started_s[0], rig)
 
-    rig.service.keeper.listeners.append(inject_at_start)
-    try:
-        _start(rig, plan, out or NOWHERE, weights, memory)
-        scans, peak_a = 0, 0.0
-        while controller.charge:
-            if controller.state is State.PAUSED and not controller.hold:
-                # Nobody is here to resume it.
-                controller.stop(f"paused: {controller.reason}")
-            elif scans % _PROGRESS_SCANS == 0 and progress(rig):
-                controller.stop("stopped by an operator")
-            rig.service.cycle()
-            scans, peak_a = scans + 1, max(peak_a, controller.demand.current_a)
-        rig.run_for(TAIL_S)
-        final_a, ended_s = world.supply.current_a, world.now_s - started_s[0]
-    finally:
-        rig.close()
-    soc = world.cells.soc
-    warnings = outside_fit(
-        scenario.cell,
-        soc=(float(scenario.pack.initial_soc.mean()), float(soc.mean())),
-        current_a=(0.0, peak_a),
-        temp_c=(scenario.ambient_c, world.max_temp_c),
-    )
-    warnings += [
-        f"{name} at {time_s:g} s was not injected: the run had ended"
-        for name, time_s, _ in injections
-        if time_s > ended_s
-    ]
-    summary = dict(rig.service.keeper.last_charge or {})
-    if controller.faults and summary["outcome"] != Outcome.FAULT:
-        first = controller.faults[0]
-        summary |= {"outcome": Outcome.FAULT.value, "reason": f"{first.name}: {first.message}, after the charge ended"}
+class Simulation:
+    """Goes on until the last command has been answered, and no run or manual bleed is open."""
+
+    def __init__(
+        self, scenario: Scenario, plan: Plan, out: Path | None, weights: Path | None, memory: Path | None
+    ) -> None:
+        self._scenario, self._plan, self._out = scenario, plan, out
+        self._injections = [parse(spec, len(scenario.pack)) for spec in scenario.faults]
+        self._rig = Rig(scenario)
+        self._operator = Operator(self._rig, plan, out, weights, memory)
+        self._rig.service.keeper.listeners.append(self._on_event)
+        self._zero_s: float | None = None
+        self._paused_s = math.inf
+        self._last_run: object = None
+        self._before_run_ah = self._least_a = self._peak_a = 0.0
+
+    def run(self, progress: Progress) -> dict[str, Any]:
+        """The summary. Its outcome is `refused` if no run ever started."""
+        rig, operator, controller = self._rig, self._operator, self._rig.controller
+        try:
+            operator.start()
+            zero_s = self._start_clock(rig.runtime.now_s())
+            scans = 0
+            while operator.unanswered or controller.charge or self._bleeding_by_hand():
+                if scans % _PROGRESS_SCANS == 0 and progress(rig):
+                    operator.leave()
+                    controller.stop("stopped by an operator")
+                elif controller.state is State.PAUSED:
+                    self._end_pause_if_endless()
+                else:
+                    self._paused_s = math.inf
+                rig.service.cycle()
+                scans, current_a = scans + 1, controller.demand.current_a
+                self._least_a, self._peak_a = min(self._least_a, current_a), max(self._peak_a, current_a)
+            rig.run_for(TAIL_S)
+            final_a, lasted_s = rig.world.supply.current_a, rig.world.now_s - zero_s
+            standing = rig.service.status()["warnings"]
+        finally:
+            rig.close()
+        summary = self._last_summary()
+        warnings = [*standing, *summary.get("warnings", ()), *self._own_warnings(lasted_s)]
+        return {
+            **summary,
+            "faults": [fault._asdict() for fault in controller.faults],
+            "warnings": list(dict.fromkeys(warnings)),
+            "commands": operator.answers,
+            "counters": rig.service.snapshot.counters,
+            **_true_figures(rig.world),
+            "true_charge_ah": round(rig.world.charge_ah - self._before_run_ah, 5),
+            "true_final_current_a": round(final_a, 5),
+        }
+
+    def _start_clock(self, now_s: float) -> float:
+        """Faults and commands are timed from the first start, or from its refusal. Returns that moment."""
+        if self._zero_s is None:
+            self._zero_s = now_s
+            for spec in self._scenario.faults:
+                inject(self._rig.world, spec, now_s, self._rig)
+            self._operator.give_commands_from(now_s)
+        return self._zero_s
+
+    def _on_event(self, event: Event) -> None:
+        charge = self._rig.controller.charge
+        if charge and charge is not self._last_run:
+            self._last_run, self._before_run_ah = charge, self._rig.world.charge_ah
+            self._start_clock(charge.start_s)
+
+    def _bleeding_by_hand(self) -> bool:
+        held = self._rig.controller.manual_bleed
+        return held is not None and bool(held.value.any())
+
+    def _end_pause_if_endless(self) -> None:
+        """Nobody is left to resume a pause. A hold ends by itself, and is given as long as a whole charge."""
+        rig = self._rig
+        self._paused_s = min(self._paused_s, rig.runtime.now_s())
+        if self._operator.unanswered or self._bleeding_by_hand():
+            return
+        longest_s = 3600 * (self._plan.max_hours or rig.service.settings.limits.max_hours)
+        if not rig.controller.hold or rig.runtime.now_s() - self._paused_s > longest_s:
+            rig.controller.stop(f"paused: {rig.controller.reason}")
+
+    def _last_summary(self) -> dict[str, Any]:
+        if not self._last_run:
+            refusal = {"outcome": REFUSED, "reason": self._operator.start_refusal, "strategy": self._plan.strategy}
+            totals = dict.fromkeys(("duration_s", "charge_ah", "energy_wh", "measured_rise_k"), 0.0)
+            return {**refusal, **totals, "details": {}, "run": None}
+        summary, faults = dict(self._rig.service.keeper.last_charge or {}), self._rig.controller.faults
+        if faults and summary["outcome"] != Outcome.FAULT:
+            reason = f"{faults[0].name}: {faults[0].message}, after the charge ended"
+            summary |= {"outcome": Outcome.FAULT.value, "reason": reason}
+        return summary if self._out else summary | {"run": None}
+
+    def _own_warnings(self, lasted_s: float) -> list[str]:
+        scenario, world = self._scenario, self._rig.world
+        start_soc, end_soc = float(scenario.pack.initial_soc.mean()), float(world.cells.soc.mean())
+        outside = outside_fit(
+            scenario.cell,
+            soc=(min(start_soc, end_soc), max(start_soc, end_soc)),
+            current_a=(self._least_a, self._peak_a),
+            temp_c=(min(scenario.ambient_c, scenario.start_temp_c), world.max_temp_c),
+        )
+        late = [
+            f"{name} at {time_s:g} s was not injected: the run had ended"
+            for name, time_s, _ in self._injections
+            if time_s > lasted_s
+        ]
+        return scenario.warnings() + outside + late
+
+
+def _true_figures(world: World) -> dict[str, Any]:
+    """What only the simulator knows. The extremes are those of the whole simulation, not of its last run."""
+    scenario, cells = world.scenario, world.cells
     return {
-        **summary,
-        "run": str(out) if out else None,
-        "faults": [fault._asdict() for fault in controller.faults],
-        "warnings": standing_warnings(rig.service.settings) + warnings,
-        "counters": rig.service.snapshot.counters,
-        "max_rise_k": round(world.max_temp_c - scenario.ambient_c, 3),
+        "max_rise_k": round(max(world.max_temp_c - max(scenario.ambient_c, scenario.start_temp_c), 0.0), 3),
+        "true_min_cell_v": round(world.min_cell_v, 5),
         "true_max_cell_v": round(world.max_cell_v, 5),
         "true_max_temp_c": round(world.max_temp_c, 3),
-        "true_min_soc": round(float(soc.min()), 5),
-        "true_max_soc": round(float(soc.max()), 5),
-        "true_spread_v": round(float(world.cells.ocv_v.max() - world.cells.ocv_v.min()), 5),
-        "true_charge_ah": round(world.charge_ah, 5),
-        "true_final_current_a": round(final_a, 5),
+        "true_min_soc": round(float(cells.soc.min()), 5),
+        "true_mean_soc": round(float(cells.soc.mean()), 5),
+        "true_max_soc": round(float(cells.soc.max()), 5),
+        "true_spread_v": round(float(cells.ocv_v.max() - cells.ocv_v.min()), 5),
+        "true_capacity_ah": cells.capacity_ah.round(5).tolist(),
     }

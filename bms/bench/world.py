@@ -9,13 +9,13 @@ import numpy as np
 
 from bms.bench.probes import Probes
 from bms.bench.scenario import Scenario
-from bms.errors import RefusedError
+from bms.errors import InputError, RefusedError
 from drivers.emulators.bridge import BridgeBoard, BridgeEmulator
 from drivers.emulators.chain import ChainEmulator
 from drivers.emulators.native import NativeBridge, NativeError
 from drivers.emulators.supply import SupplyEmulator
 from models.base import Floats
-from models.pack import BLEED_OHM
+from models.dynamics import Cells
 
 CELL_OFFSET_V, CELL_NOISE_V, WORST_OFFSET_V = 0.001, 0.0005, 0.010
 
@@ -33,10 +33,23 @@ def channel_offsets_v(scenario: Scenario) -> Floats:
     return draws * (CELL_OFFSET_V if scenario.sensors == "realistic" else 0.0)
 
 
+def _starting_cells(scenario: Scenario) -> Cells:
+    model = scenario.true_cell or scenario.cell
+    cells = scenario.pack.build(model, scenario.ambient_c)
+    cells.temp_c[:] = scenario.start_temp_c
+    if rate := scenario.after_discharge_c_rate:
+        ohms = (cells.resistance_factor * pair.at(cells.soc, cells.temp_c) for pair in model.pairs)
+        cells.pair_v = [-rate * model.capacity_ah * ohm for ohm in ohms]
+        cells.hysteresis[:] = -1.0
+    cells.refresh()
+    return cells
+
+
 class World:
     """Moves only when `catch_up` is called.
 
     Damage to the pack: `leak_a` flows inside each cell, `extra_heat_w` warms it, and `connected` is its power lead.
+    `load_a` is drawn from its terminals. `charge_ah` is the net charge that has gone in through them.
     Each of `watchers` is called with the time after every small step.
     """
 
@@ -45,22 +58,24 @@ class World:
         ideal = scenario.sensors == "ideal"
         self.scenario = scenario
         self.now_s = 0.0
-        self.cells = scenario.pack.build(scenario.true_cell or scenario.cell, scenario.ambient_c)
+        self.cells = _starting_cells(scenario)
         self.leak_a, self.extra_heat_w = np.zeros(count), np.zeros(count)
-        self.connected = True
+        self.connected, self.load_a = True, scenario.load_a
         self.watchers: list[Callable[[float], None]] = []
-        self.max_cell_v, self.max_temp_c = float(self.cells.emf_v.max()), scenario.ambient_c
+        self.min_cell_v, self.max_cell_v = float(self.cells.emf_v.min()), float(self.cells.emf_v.max())
+        self.max_temp_c = scenario.start_temp_c
         self.charge_ah = 0.0
         self.bleeding: tuple[bool, ...] = (False,) * count
 
-        self.probes = Probes(self.cells, config, seed, ideal=ideal)
+        self.probes = Probes(self.cells, config, seed, ideal=ideal, noise=scenario.sensor_noise)
         self.chain = ChainEmulator(
             config.layout().inputs,
             self._read_cells,
             seed=seed,
             offsets_v=channel_offsets_v(scenario).tolist(),
-            noise_v=0.0 if ideal else CELL_NOISE_V,
+            noise_v=0.0 if ideal else CELL_NOISE_V * scenario.sensor_noise,
             external_fractions=self.probes.chip_fractions,
+            clock_khz=config.chain.clock_khz,
             quirks=scenario.chain_quirks,
         )
         board = NativeBridge if scenario.firmware == "native" else BridgeEmulator
@@ -68,7 +83,10 @@ class World:
             self.bridge: BridgeBoard = board(self.chain, self.probes.bridge_codes, seed)
         except NativeError as error:
             raise RefusedError(str(error)) from error
-        self.supply = SupplyEmulator(scenario.supply_model, seed=seed, ideal=ideal, quirks=scenario.supply_quirks)
+        try:
+            self.supply = SupplyEmulator(scenario.supply_model, seed=seed, ideal=ideal, quirks=scenario.supply_quirks)
+        except ValueError as error:
+            raise InputError(f"supply.model: {error}") from error
 
         self._due: list[tuple[float, int, Callable[[], None]]] = []
         self._order = itertools.count()
@@ -99,9 +117,11 @@ class World:
         cells, dt_s = self.cells, self.now_s - self._cells_s
         if dt_s > 0:
             bled_s = sum(np.array(flags) * seconds for flags, seconds in self._bleed_s.items())
-            bleed_a = cells.emf_v * bled_s / (dt_s * BLEED_OHM)
+            bleed_a = cells.emf_v * bled_s / (dt_s * self.scenario.bleed_ohm)
             cells.step(self._coulombs / dt_s - bleed_a - self.leak_a, dt_s, self.extra_heat_w)
-        self.max_cell_v = max(self.max_cell_v, float(cells.voltage_v(self._peak_a - self.leak_a).max()))
+        drawn_a = self.leak_a + self.load_a
+        self.max_cell_v = max(self.max_cell_v, float(cells.voltage_v(self._peak_a - drawn_a).max()))
+        self.min_cell_v = min(self.min_cell_v, float(cells.voltage_v(self.supply.current_a - drawn_a).min()))
         self.max_temp_c = max(self.max_temp_c, float(cells.temp_c.max()))
         self.charge_ah += self._coulombs / 3600.0
         self._emf_v, self._ohm = float(cells.emf_v.sum()), float(cells.series_ohm.sum())
@@ -112,7 +132,7 @@ class World:
         """Each cell's true voltage now, less the half millivolt that its bleed may take off."""
         if self.now_s - self._cells_s > _FRESH_S:
             self.settle()
-        return self.cells.voltage_v(self.supply.current_a - self.leak_a)
+        return self.cells.voltage_v(self.supply.current_a - self.load_a - self.leak_a)
 
     def close(self) -> None:
         """End the native firmware's process, if there is one."""
@@ -121,7 +141,9 @@ class World:
 
     def _switch(self, until_s: float) -> None:
         closed = self.bridge.interlock_closed(until_s) and self.scenario.interlock_wired
-        self._coulombs += self.supply.advance(until_s, self._emf_v, self._ohm if self.connected else math.inf, closed)
+        loaded_v = self._emf_v - self.load_a * self._ohm
+        self._coulombs += self.supply.advance(until_s, loaded_v, self._ohm if self.connected else math.inf, closed)
+        self._coulombs -= self.load_a * (until_s - self.now_s)
         self._peak_a = max(self._peak_a, self.supply.peak_a)
         self.bleeding = flags = self.chain.bleeding(until_s)
         self._bleed_s[flags] = self._bleed_s.get(flags, 0.0) + until_s - self.now_s

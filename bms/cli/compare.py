@@ -3,18 +3,25 @@
 import os
 import signal
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from bms.cli import bench_options as options
-from bms.cli.common import CellOption, JsonFlag, SeedOption, on_interrupt, print_json, progress
+from bms.cli.common import JsonFlag, on_interrupt, print_json, progress
 from bms.cli.outputs import check_file
+from bms.cli.scenario_options import ScenarioOptions, with_scenario_options
 from bms.errors import InputError
 from bms.files.text import printable
 
 _CONTENDERS = ("multistage", "cccv", "cccv-tuned", "neural", "profile", "adaptive-rule", "adaptive")
+# The ideal controller and the tuning of CC-CV take a sound pack at rest, so the other situations are left out.
+_BENCH_FLAGS = (
+    *("config", "pack", "cells", "parallel", "cell", "true_cell", "plant", "bleed_ohm"),
+    *("soc", "ambient", "ideal_sensors", "sensor_noise", "seed"),
+)
 _NOTES = {
     "cccv-tuned": "cccv-tuned is CC-CV at each pack's highest current for a rise of {rise:g} K.",
     "adaptive": "+ memory is the same starting state again, with what the first charge learned.",
@@ -22,7 +29,9 @@ _NOTES = {
 }
 
 
+@with_scenario_options(only=_BENCH_FLAGS)
 def command(
+    bench: ScenarioOptions,
     strategy: Annotated[
         list[str] | None, typer.Option(metavar="NAME", help=f"Only these of {', '.join(_CONTENDERS)}; may be repeated.")
     ] = None,
@@ -31,14 +40,6 @@ def command(
     profile: options.ProfileOption = None,
     max_hours: options.MaxHoursOption = None,
     weights: options.WeightsOption = None,
-    pack: options.PackOption = "paper",
-    cells: options.CellsOption = None,
-    soc: options.SocOption = None,
-    ambient: options.AmbientOption = 25.0,
-    true_cell: options.TrueCellOption = None,
-    ideal_sensors: options.IdealFlag = False,
-    cell: CellOption = "reference",
-    seed: SeedOption = 0,
     out: Annotated[Path, typer.Option(metavar="FILE", help="The plot of time against rise.")] = Path("compare.png"),
     jobs: Annotated[
         int | None, typer.Option(metavar="N", min=1, max=256, help="Charges at a time; one for each core by default.")
@@ -64,17 +65,8 @@ def command(
     if weights and not own:
         raise InputError(f"{weights}: it holds no networks for the strategies that are compared")
     work = []
-    for number in range(seed, seed + packs):
-        scenario = options.make_scenario(
-            pack=pack,
-            cells=cells,
-            soc=soc,
-            cell=cell,
-            seed=number,
-            ambient_c=ambient,
-            true_cell=true_cell,
-            ideal=ideal_sensors,
-        )
+    for seed in range(bench.seed, bench.seed + packs):
+        scenario = replace(bench, seed=seed).scenario()
         work += [Job(name, scenario, plan, weights if name in own else None) for name in (*names, IDEAL)]
 
     rows: list[Row] = []

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from bms.cli import bench_options as options
-from bms.cli.common import CellOption, JsonFlag, SeedOption, on_interrupt, print_json, progress
+from bms.cli.common import JsonFlag, on_interrupt, print_json, progress
 from bms.cli.outputs import check_file, check_folder
-from bms.errors import InputError
+from bms.cli.scenario_options import ScenarioOptions, with_scenario_options
+from bms.errors import InputError, RefusedError
 
 if TYPE_CHECKING:
     from bms.bench.rig import Rig
@@ -17,7 +18,9 @@ if TYPE_CHECKING:
     from bms.control.commands import Plan
 
 
+@with_scenario_options()
 def command(
+    bench: ScenarioOptions,
     strategy: options.StrategyOption = None,
     current: options.CurrentOption = None,
     max_rise: options.MaxRiseOption = None,
@@ -27,18 +30,6 @@ def command(
     max_hours: options.MaxHoursOption = None,
     weights: options.WeightsOption = None,
     memory: options.MemoryOption = None,
-    pack: options.PackOption = "paper",
-    cells: options.CellsOption = None,
-    soc: options.SocOption = None,
-    ambient: options.AmbientOption = 25.0,
-    true_cell: options.TrueCellOption = None,
-    ideal_sensors: options.IdealFlag = False,
-    worst_sensors: options.WorstFlag = False,
-    interlock: options.InterlockOption = options.Interlock.WIRED,
-    firmware: options.FirmwareOption = options.Firmware.PYTHON,
-    fault: options.FaultOption = None,
-    cell: CellOption = "reference",
-    seed: SeedOption = 0,
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="The run directory; by default, under runs/.")] = None,
     report: Annotated[bool, typer.Option("--report", help="Also write report.html in the run directory.")] = False,
     as_json: JsonFlag = False,
@@ -46,8 +37,10 @@ def command(
     """Charge a simulated pack through the real drivers."""
     from bms.strategies import find_recipe
 
+    scenario = bench.scenario()
+    defaults = scenario.config().charge
     plan = options.make_plan(
-        strategy,
+        strategy or (None if profile else defaults.strategy),
         profile,
         current_a=current,
         max_rise_k=max_rise,
@@ -61,21 +54,7 @@ def command(
             raise InputError(f"{flag}: the strategy {plan.strategy} does not use it")
     if memory:
         check_file(memory)
-    scenario = options.make_scenario(
-        pack=pack,
-        cells=cells,
-        soc=soc,
-        cell=cell,
-        seed=seed,
-        ambient_c=ambient,
-        true_cell=true_cell,
-        ideal=ideal_sensors,
-        worst=worst_sensors,
-        interlock=interlock,
-        firmware=firmware,
-        faults=fault,
-    )
-    charge(scenario, plan, out, weights, memory, as_json=as_json, report=report)
+    charge(scenario, plan, out, weights or defaults.weights, memory, as_json=as_json, report=report)
 
 
 def charge(
@@ -89,16 +68,15 @@ def charge(
     report: bool = False,
 ) -> None:
     """Simulate with progress, print the summary, and exit 1 unless the charge completes. Ctrl-C stops it in order."""
-    from bms.bench.simulate import simulate
+    from bms.bench.simulate import Simulation
 
     folder = _new_run_folder(out)
     interrupts: list[int] = []
     with on_interrupt(lambda number, _: interrupts.append(number)), progress("Simulating") as show:
-        result = simulate(
-            scenario, plan, folder, weights, memory, lambda rig: show(*_describe(rig)) or bool(interrupts)
-        )
-    if report:
-        result["report"] = _write_report(folder)
+        simulation = Simulation(scenario, plan, folder, weights, memory)
+        result = simulation.run(lambda rig: show(*_describe(rig)) or bool(interrupts))
+    if report and result["run"]:
+        result["report"] = _write_report(Path(result["run"]))
     _finish(result, as_json=as_json)
 
 
@@ -133,6 +111,14 @@ def _finish(result: dict[str, Any], *, as_json: bool) -> None:
     if as_json:
         print_json(result)
     else:
+        for given in result["commands"]:
+            answer = (
+                f"refused: {given['refused']}" if given["refused"] else given.get("status", {}).get("state", "done")
+            )
+            print(f"At {given['time_s']:g} s, {given['verb']}: {answer}")
+    if result["outcome"] == "refused":
+        raise RefusedError(result["reason"])
+    if not as_json:
         print(
             f"Simulated charge ({result['strategy']}): {result['outcome']}\n"
             f"  Why           {result['reason']}\n"
