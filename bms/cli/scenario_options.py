@@ -45,6 +45,7 @@ _RANGES = {
     "after_discharge": (0, 10),
     "load_a": (0, 500),
     "sensor_noise": (0, 100),
+    "supply_delay": (0, 10),
 }
 
 
@@ -69,6 +70,7 @@ class ScenarioOptions:
     after_discharge: Annotated[float, _situation("The pack has just come off a discharge at RATE × C.", "RATE")] = 0.0
     load_a: Annotated[float, _situation("Something draws this from the pack throughout.", "AMPS")] = 0.0
     sensor_noise: Annotated[float, _situation("K times the realistic noise.", "K")] = 1.0
+    supply_delay: Annotated[float | None, _situation("The supply takes this long over each reply.", "S")] = None
     fault: Annotated[list[str] | None, _situation("Inject a fault; may be repeated.", "NAME@SECONDS[:CELL]")] = None
     at: Annotated[
         list[str] | None,
@@ -84,6 +86,7 @@ class ScenarioOptions:
         from bms.files.cells import load_cell
         from bms.files.packs import load_pack
         from bms.files.stored import check
+        from drivers.emulators.supply import SupplyQuirks
 
         self._check()
         real = self._rehearsed()
@@ -93,6 +96,8 @@ class ScenarioOptions:
         if self.bleed_ohm is not None:
             check({"cells": 6, "bleed_ohm": self.bleed_ohm}, PackSection, "options")
             settled["bleed_ohm"] = self.bleed_ohm
+        if self.supply_delay is not None:
+            settled["supply_quirks"] = SupplyQuirks(reply_delay_s=self.supply_delay)
         cell_file = self._cell_file(real)
         model, true_model = load_cell(cell_file), load_cell(self.true_cell) if self.true_cell else None
         pack = load_pack(self.pack, true_model or model, real.pack.cells if real else self.cells, self.seed)

@@ -9,7 +9,7 @@ from bms.bench.scenario import TimedCommand
 from bms.cli.ctl import parse_order
 from bms.control.settings import MAX_HOURS
 from bms.errors import InputError
-from bms.service.wire_protocol import parse
+from bms.service.wire_protocol import VERBS, parse
 
 MAX_COMMANDS = 1000
 _MAX_CHARACTERS = 5000
@@ -38,6 +38,8 @@ def _parse_one(text: str, default_strategy: str) -> TimedCommand:
         time_s = math.nan
     if not 0 <= time_s <= MAX_HOURS * 3600:
         raise InputError(f'expected "SECONDS VERB ARGS", such as "60 pause", with 0 to {MAX_HOURS * 3600:.0f} seconds')
+    if verb.lower() not in VERBS:
+        raise InputError(f"expected one of {', '.join(name for name in VERBS if name != 'subscribe')}")
     verb, fields = parse_order([verb.lower(), *arguments])
     order = parse(json.dumps({"verb": verb, **fields}).encode(), default_strategy).content
     if isinstance(order, InputError):
