@@ -47,7 +47,7 @@ def test_a_rehearsal_is_of_the_configured_bench_and_touches_nothing_of_it(bms, t
     settings = Run(tmp_path / "run").manifest.settings
     assert (done["outcome"], done["strategy"], len(done["true_capacity_ah"])) == ("timeout", "multistage", 7)
     assert (settings.bleed_ohm, settings.interlock_wired, settings.max_current_a) == (100, False, 0.7)
-    assert "SL60-25" in (tmp_path / "run" / "manifest.json").read_text()
+    assert "SL60-25" in Run(tmp_path / "run").manifest.model_dump_json()
     assert [path.name for path in bench.iterdir()] == ["bench.toml"]
 
 
