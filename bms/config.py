@@ -101,6 +101,8 @@ class SupplySection(Checked):
 
     resource: str = Field(max_length=500)
     series_drop_v: float = Field(default=1.0, ge=0, le=2)
+    model: str | None = Field(default=None, max_length=40)
+    """What a rehearsal of this bench emulates, such as SL500-5.2. A real supply is known by its identity."""
 
     @field_validator("resource")
     @classmethod

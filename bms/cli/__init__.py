@@ -33,6 +33,7 @@ _FLAGS = {
     "until_soc": "--until-soc",
     "max_hours": "--max-hours",
     "note": "--note",
+    "bleed_ohm": "--bleed-ohm",
     "bridge.port": "--bridge",
     "supply.resource": "--supply",
 }

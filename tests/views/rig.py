@@ -11,7 +11,7 @@ from contextlib import suppress
 
 from bms.bench.faults import inject
 from bms.bench.rig import Rig
-from bms.cli.bench_options import make_scenario
+from bms.cli.scenario_options import ScenarioOptions
 from bms.client import Client, UnreachableError
 from bms.control.commands import Plan
 from bms.views.feed import Feed
@@ -31,7 +31,7 @@ HOSTILE_SHOWN = HOSTILE.replace("\x1b", " ")
 
 class Watched:
     def __init__(self, cells=24, soc=0.5, name="bench-3", **scenario):
-        scenario = make_scenario(pack="paper", cells=cells, soc=soc, cell="reference", seed=0, faults=None, **scenario)
+        scenario = ScenarioOptions(cells=cells, soc=soc, **scenario).scenario()
         self.rig = Rig(scenario)
         self.rig.service.config = scenario.config(pack={"name": name, "cells": cells})
         self.rig.service.keeper.listeners.append(lambda event: self._send({"event": event}))
