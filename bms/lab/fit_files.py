@@ -8,8 +8,8 @@ from pydantic import ValidationError
 
 from bms.cycler import ReadOptions, read_record
 from bms.errors import InputError
-from bms.files.cells import shipped_cells
-from bms.files.stored import read_json, save_json
+from bms.files.cells import check_replaceable, is_cell_model
+from bms.files.stored import save_json
 from bms.files.text import printable
 from models.fitting.fit import Fit, FitOptions, Progress, fit_cell
 from models.fitting.trace import UnusableError
@@ -33,7 +33,7 @@ def fit_files(
 ) -> Fit:
     """Read the files, fit, and save the model."""
     _check(files, options, source, ambient_c)
-    _check_replaceable(out)
+    check_replaceable(out)
     records: list[Record] = []
     for file in files:
         progress(0.0, f"reading {file.name}")
@@ -56,7 +56,7 @@ def fit_files(
 
 def read(file: Path, cell_number: int | None) -> Record:
     """Read one record, passing on the reader's warnings."""
-    if _is_cell_model(file):
+    if is_cell_model(file):
         raise InputError(f"{file} is a cell model, where a tester's export or a run directory is expected")
     try:
         imported = read_record(file, ReadOptions(cell_number=cell_number))
@@ -97,26 +97,3 @@ def _check(files: list[Path], options: FitOptions, source: str | None, ambient_c
     for flag, text, most in (("--name", options.name, 100), ("--source", source, _MAX_SOURCE)):
         if text is not None and not (0 < len(text) <= most and text.isprintable()):
             raise InputError(f"{flag}: expected 1 to {most} printable characters")
-
-
-def _check_replaceable(out: Path) -> None:
-    """Measured data cannot be made again, so only an earlier cell model may be written over."""
-    if str(out).lower() in shipped_cells():
-        raise InputError(f"--out {out}: --cell would take that name for the shipped cell. Add .json")
-    try:
-        if out.is_dir():
-            raise InputError(f"--out {out} is a folder: give a file's name")
-        if not out.is_file() or not out.stat().st_size:
-            return
-    except OSError as error:
-        raise InputError(f"{out}: cannot write it: {error.strerror}") from error
-    if not _is_cell_model(out):
-        raise InputError(f"--out {out} exists and is not a cell model: choose another name, or remove it")
-
-
-def _is_cell_model(path: Path) -> bool:
-    try:
-        document = read_json(path) if path.is_file() else None
-    except InputError:
-        return False
-    return isinstance(document, dict) and "ocv_v" in document
