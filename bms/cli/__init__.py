@@ -20,7 +20,7 @@ _PANELS = {
     "Without hardware": ["simulate", "emulate", "compare"],
     "At the bench": ["init", "doctor", "run", "ctl", "watch", "dashboard", "safe-off", "decode"],
     "Recorded runs": ["report", "health", "replay", "export"],
-    "Cells, profiles and networks": ["import", "fit", "validate", "optimize", "train"],
+    "Cells, profiles and networks": ["cell", "import", "fit", "validate", "optimize", "train"],
 }
 _HELP = ["-h", "--help"]
 # Options are checked as the keys that they become, but the user typed the flags.
