@@ -8,7 +8,7 @@ import numpy as np
 from bms.control.commands import Plan
 from bms.control.ending import Ending, completion, time_limit
 from bms.control.filter import mean_of
-from bms.control.governor import PRECHARGE_V, Governor
+from bms.control.governor import Governor
 from bms.control.readings import Finding, Sample
 from bms.control.settings import Settings
 from bms.control.states import Outcome
@@ -47,11 +47,11 @@ class Charge:
             return None
         self.charging_s += dt_s
         lowest = int(sample.cell_v.argmin())
-        if (lowest_v := float(sample.cell_v[lowest])) < PRECHARGE_V:
+        if (lowest_v := float(sample.cell_v[lowest])) < (precharge_v := self._settings.precharge_v):
             self._precharge_s += dt_s
             if self._precharge_s >= PRECHARGE_LIMIT_S:
                 message = f"cell {lowest + 1} is still at {lowest_v:.3f} V after {PRECHARGE_LIMIT_S / 60:g} min"
-                return Finding("precharge-timeout", message, lowest + 1, lowest_v, PRECHARGE_V)
+                return Finding("precharge-timeout", message, lowest + 1, lowest_v, precharge_v)
         bled_ah = self._settings.full_v / self._settings.bleed_ohm * self.duration_s / 3600.0
         limit_ah = min(self._room_ah + bled_ah, self._settings.limits.max_ah or math.inf)
         if self.charge_ah >= limit_ah:

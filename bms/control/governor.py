@@ -1,17 +1,17 @@
 """The least of the proposed current and every limit. Strategies and operators alike pass through it."""
 
+import math
 from functools import lru_cache
 
 from bms.control.readings import Sample
 from bms.control.settings import Settings
+from models.balancing import bleed_from_v
 from models.base import Flags
+from models.envelope import PRECHARGE_C_RATE
 
-PRECHARGE_V = 3.0
-PRECHARGE_C_RATE = 0.1
+# Full current takes four seconds, so a cell far worse than its file shows its voltage before the step is complete.
 RAMP_C_RATE_PER_S = 0.25
-COLD_FULL_C = 10.0
-HOT_SPAN_K = 4.5
-HOT_MARGIN_K = 0.5
+# The mean is held a little above an end point, so that the end rule's reading reaches it.
 END_POINT_MARGIN_V = 0.005
 
 # A voltage limit steps the current by headroom / resistance. Assuming four times the model's resistance on the way up
@@ -19,30 +19,38 @@ END_POINT_MARGIN_V = 0.005
 RISING_OHM_FACTOR = 4.0
 FALLING_OHM_FACTOR = 1.5
 
+# The cell file's table is read on a grid, rounded outwards, so that few scans need a new look-up.
+_TABLE_STEPS_PER_SOC = 200
+_TABLE_STEPS_PER_K = 10
+
 
 class Governor:
     """Holds no state of its own: its voltage limits step from the current that is really flowing, so cannot wind up."""
 
     def __init__(self, settings: Settings, until_v: float | None = None) -> None:
-        self._settings = settings
+        self._settings, self._envelope = settings, settings.envelope
         self._until_v = until_v
+        self._bleed_from_v = bleed_from_v(settings.cell)
         self._full_cell_ohm = lru_cache(lambda whole_c: float(settings.cell.total_ohm(1.0, whole_c)))
+        self._table_on_grid_a = lru_cache(self._read_table_a)
 
     def limits_a(self, sample: Sample, rated_a: float) -> dict[str, float]:
         """Every limit that applies now, by name."""
-        settings = self._settings
+        settings, envelope = self._settings, self._envelope
         max_a, capacity_ah = settings.max_current_a, settings.cell.capacity_ah
         coldest_c, hottest_c = float(sample.temp_c.min()), float(sample.temp_c.max())
         ohm = self._full_cell_ohm(round(coldest_c))
         limits_a = {
             "cell-maximum": max_a,
             "supply-rating": rated_a,
-            "hot": max_a * (settings.limits.cutoff_c - HOT_MARGIN_K - hottest_c) / HOT_SPAN_K,
-            "cold": max_a * coldest_c / COLD_FULL_C,
-            "ceiling": self._hold_a(sample, settings.limits.ceiling_v - float(sample.cell_v.max()), ohm),
+            "hot": max_a * envelope.hot_share(hottest_c),
+            "cold": max_a * envelope.cold_share(coldest_c),
+            "ceiling": self._hold_a(sample, envelope.ceiling_v - float(sample.cell_v.max()), ohm),
             "ramp": sample.current_a + RAMP_C_RATE_PER_S * capacity_ah * settings.timing.scan_s,
         }
-        if sample.cell_v.min() < PRECHARGE_V:
+        if settings.cell.charge_table:
+            limits_a["cell-table"] = self._table_a(sample, coldest_c, hottest_c)
+        if sample.cell_v.min() < envelope.precharge_below_v:
             limits_a["pre-charge"] = PRECHARGE_C_RATE * capacity_ah
         if self._until_v is not None:
             headroom_v = self._until_v + END_POINT_MARGIN_V - float(sample.cell_v.mean())
@@ -55,11 +63,37 @@ class Governor:
         binding = min(candidates_a, key=candidates_a.__getitem__)
         return max(candidates_a[binding], 0.0), binding
 
+    def automatic_bleed(self, bleed: Flags, sample: Sample) -> Flags:
+        """On a flat curve a strategy may bleed only in the top knee. Below it, the highest need not be the fullest."""
+        least_v = self._envelope.precharge_below_v
+        if self._bleed_from_v:
+            drop_v = max(sample.current_a, 0.0) * self._full_cell_ohm(round(float(sample.temp_c.min())))
+            least_v = max(least_v, self._bleed_from_v + drop_v)
+        return bleed & (sample.cell_v >= least_v)
+
     def _hold_a(self, sample: Sample, headroom_v: float, ohm: float) -> float:
         step_a = min(headroom_v / RISING_OHM_FACTOR, headroom_v / FALLING_OHM_FACTOR) / ohm
         return sample.current_a + step_a * self._settings.timing.scan_s
 
+    def _table_a(self, sample: Sample, coldest_c: float, hottest_c: float) -> float:
+        """The least that the table allows any cell, wherever within its bounds the state of charge may be."""
+        if not math.isfinite(coldest_c + hottest_c):
+            return 0.0
+        low = sample.soc if sample.soc_low is None else sample.soc_low
+        high = sample.soc if sample.soc_high is None else sample.soc_high
+        return self._table_on_grid_a(
+            math.floor(low.min() * _TABLE_STEPS_PER_SOC),
+            math.ceil(high.max() * _TABLE_STEPS_PER_SOC),
+            math.floor(coldest_c * _TABLE_STEPS_PER_K),
+            math.ceil(hottest_c * _TABLE_STEPS_PER_K),
+        )
 
-def govern_bleed(bleed: Flags, sample: Sample) -> Flags:
-    """No cell is bled once it is nearly empty."""
-    return bleed & (sample.cell_v >= PRECHARGE_V)
+    def _read_table_a(self, low: int, high: int, coldest: int, hottest: int) -> float:
+        soc = (low / _TABLE_STEPS_PER_SOC, high / _TABLE_STEPS_PER_SOC)
+        temp_c = (coldest / _TABLE_STEPS_PER_K, hottest / _TABLE_STEPS_PER_K)
+        return self._settings.cell.least_charge_limit_a(soc, temp_c)
+
+
+def govern_bleed(bleed: Flags, sample: Sample, settings: Settings) -> Flags:
+    """Not even an operator may bleed a cell that is nearly empty."""
+    return bleed & (sample.cell_v >= settings.precharge_v)

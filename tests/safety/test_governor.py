@@ -101,7 +101,7 @@ def test_an_end_point_holds_the_mean():
 
 def test_an_empty_cell_is_not_bled():
     seen = sample(0.0, {1: under(3.0), 2: 3.0, 3: over(3.0)})
-    assert govern_bleed(np.arange(CELLS) < 4, seen).tolist() == [False, True, True, True] + [False] * 8
+    assert govern_bleed(np.arange(CELLS) < 4, seen, settings()).tolist() == [False, True, True, True] + [False] * 8
 
 
 @given(st.floats(allow_nan=False), st.floats(0, 6), st.floats(2, 4.3), st.floats(2, 4.3), st.floats(-5, 50))
