@@ -107,7 +107,7 @@ def test_the_table_is_read_at_the_cautious_end_of_every_cell_and_sensor():
 
 
 def test_on_a_flat_curve_only_cells_in_the_top_knee_are_bled():
-    everything, seen = np.ones(CELLS, dtype=bool), sample(1.0, {1: 3.45, 2: 3.6}, volts=3.4)
+    everything, seen = np.ones(CELLS, dtype=bool), sample(1.0, {1: 3.43, 2: 3.6}, volts=3.4)
     assert np.flatnonzero(Governor(settings(cell=LFP)).automatic_bleed(everything, seen)).tolist() == [1]
     assert Governor(settings()).automatic_bleed(everything, seen).all()
 
