@@ -23,8 +23,6 @@ from models.pack import BLEED_OHM
 _ADC_REFERENCE_V = 3.3
 # More than this at 62.5 kHz, and a scan that has to be repeated nears the interlock's lease.
 _SLOWEST_CHAIN_DEVICES = 8
-# A full cell rests a little under its charging voltage. More than this, and the limits are for another chemistry.
-_RELAXATION_V = 0.2
 
 
 def _beside_file(path: Path, info: ValidationInfo) -> Path:
@@ -43,6 +41,7 @@ class PackSection(Checked):
     name: str = Field(default="pack", min_length=1, max_length=100)
     cells: int = Field(ge=MIN_CELLS, le=MAX_CELLS)
     cell: str = Field(default=REFERENCE_CELL, max_length=4096)
+    parallel: int = Field(default=1, ge=1, le=1000)
     bleed_ohm: float = Field(default=BLEED_OHM, ge=10, le=10_000)
 
 
@@ -186,14 +185,8 @@ class Config(Checked):
         return (*self.bridge_sensors().values(), *(sensor.cells for sensor in self.thermistors.chip))
 
     def settings(self, cell: CellModel) -> Settings:
-        """This bench as control sees it. Limits that would overcharge this cell are refused."""
-        full_v, ceiling_v = float(cell.ocv_at(1.0)), self.limits.ceiling_v
-        if ceiling_v > full_v + _RELAXATION_V:
-            raise InputError(
-                f"this cell rests at {full_v:.2f} V when full, and would be charged to {ceiling_v:g} V; "
-                f"give it a configuration whose limits.cutoff_v or ceiling_v holds it to {full_v + _RELAXATION_V:.2f} V"
-            )
-        return Settings(
+        """This bench as control sees it. `cell` is a whole parallel group; limits that do not suit it are refused."""
+        settings = Settings(
             cell=cell,
             device_cells=tuple(len(inputs) for inputs in self.layout().inputs),
             sensor_cells=self.sensor_cells(),
@@ -202,7 +195,11 @@ class Config(Checked):
             limits=self.limits,
             end=self.end,
             timing=self.timing,
+            cell_named="cell" in self.pack.model_fields_set,
         )
+        if conflict := settings.conflict():
+            raise InputError(conflict)
+        return settings
 
 
 def load_config(path: Path) -> Config:
@@ -213,9 +210,12 @@ def load_config(path: Path) -> Config:
 def load_settings(config: Config, path: Path) -> Settings:
     """Load the cell model that the configuration at `path` names, and check the two against each other."""
     try:
-        settings = config.settings(load_cell(config.pack.cell, path.absolute().parent))
+        cell = load_cell(config.pack.cell, path.absolute().parent)
+        settings = config.settings(cell.in_parallel(config.pack.parallel))
     except InputError as error:
         raise InputError(f"{path}: pack.cell: {error}") from error
+    except ValueError as error:
+        raise InputError(f"{path}: pack.parallel: {error}") from error
     if settings.end_current_a >= settings.cell.capacity_ah / 2:
         raise InputError(f"{path}: end.current_a: expected under 0.5C (amperes), found {settings.end_current_a:g}")
     if (config.limits.max_current_a or 0) > (most_a := settings.cell.max_charge_a):

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import models
 from bms.control.commands import Plan
+from bms.control.ending import check_end_point
 from bms.control.settings import Settings
 from bms.control.strategies.adaptive import Adaptive, load_networks
 from bms.control.strategies.base import Strategy
@@ -94,4 +95,5 @@ def build_strategy(plan: Plan, settings: Settings, files: Files) -> Strategy:
     """A new strategy for one charge. Raises `BmsError` if the plan or files do not suit this bench."""
     if plan.current_a is not None and plan.current_a > settings.max_current_a:
         raise InputError(f"{plan.current_a:g} A is over the maximum of {settings.max_current_a:g} A for this cell")
+    check_end_point(plan.until_v, settings)
     return find_recipe(plan).build(plan, settings, files)

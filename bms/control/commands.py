@@ -22,7 +22,7 @@ class Plan(Checked):
     current_a: Number | None = Field(default=None, gt=0)
     max_rise_k: Number | None = Field(default=None, gt=0, le=45)
     profile: Profile | None = None
-    until_v: Number | None = Field(default=None, ge=3.0, le=FULL_V)
+    until_v: Number | None = Field(default=None, gt=0, le=FULL_V)
     until_soc: Number | None = Field(default=None, gt=0, le=1)
     max_hours: Number | None = Field(default=None, gt=0, le=MAX_HOURS)
     note: str = Field(default="", max_length=1000)

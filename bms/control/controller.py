@@ -242,7 +242,9 @@ class Controller:
 
     def _govern(self, sample: Sample) -> Demand:
         charge, supply, now_s = self.charge, self.reading.supply, self.reading.time_s
-        manual = govern_bleed(self.manual_bleed.value, sample) if self.manual_bleed and not self.hold else None
+        manual = None
+        if self.manual_bleed and not self.hold:
+            manual = govern_bleed(self.manual_bleed.value, sample, self.settings)
         if not (self.state is State.CHARGING and charge and supply):
             self._flowing_s = now_s
             return self._off if manual is None else self._off._replace(bleed=manual)
@@ -255,7 +257,7 @@ class Controller:
             self._flowing_s = now_s
         # Voltage shows imbalance only near the top, so bleeding on the way to a lower end point would add to it.
         partial = charge.plan.until_v is not None or charge.plan.until_soc is not None
-        automatic = self._off.bleed if partial else govern_bleed(charge.proposal.bleed, sample)
+        automatic = self._off.bleed if partial else charge.governor.automatic_bleed(charge.proposal.bleed, sample)
         output_on = now_s - self._flowing_s < HELD_AT_ZERO_S
         return Demand(True, output_on, round(current_a, 4), automatic if manual is None else manual, limit)
 

@@ -74,7 +74,7 @@ class Leaks:
         return warming if warming and in_charge else draining
 
     def _digest(self, span_s: float, samples: list[Sample]) -> _Block:
-        _, cell_v, temp_c, current_a, _, bleed, _ = (np.array(column) for column in zip(*samples, strict=True))
+        _, cell_v, temp_c, current_a, _, bleed, *_ = (np.array(column) for column in zip(*samples, strict=True))
         cell = self._settings.cell
         # How each cell answers a step of current, against the mean cell, is its share of the resistance and the heat.
         steps_v = np.diff(cell_v, axis=0)[np.abs(np.diff(current_a)) > _STEP_C_RATE * cell.capacity_ah]

@@ -51,6 +51,7 @@ class Sample(NamedTuple):
 
     `current_a` is the best estimate of the string's current, and `measured_a` the supply's raw read-back.
     `current_a` and `bleed` have held since the scan before; the bleed itself was paused for the measurement.
+    Each cell's state of charge lies between `soc_low` and `soc_high`, where those are known.
     """
 
     time_s: float
@@ -60,6 +61,8 @@ class Sample(NamedTuple):
     measured_a: float
     bleed: Flags
     soc: Floats
+    soc_low: Floats | None = None
+    soc_high: Floats | None = None
 
 
 class Demand(NamedTuple):

@@ -4,12 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bms.control.governor import PRECHARGE_C_RATE, PRECHARGE_V
 from bms.control.supply_checks import VISIBLE_TOLERANCES
 from bms.doctor.advice import advise
 from bms.doctor.checks import Advice, Bench, Check, failed
 from bms.doctor.guard import UNFIT_PACK, Guard, Step, StoppedError, held_down
 from firmware_bridge.messages import LEASE_S
+from models.envelope import PRECHARGE_C_RATE
 
 STEPS = BLEED, CURRENT, INTERLOCK = "Bleed", "Small current", "Interlock"
 FULL_MARGIN_V = 0.1
@@ -76,7 +76,8 @@ def try_bleed(bench: Bench, guard: Guard, tell: Callable[[str], None]) -> Check:
     guard.step()
     guard.step()  # A switch that was not confirmed shows at the next scan.
     if left_out:
-        return Check(BLEED, "skip", f"{left_out} of {cells} cells are under {PRECHARGE_V:g} V, and were not bled")
+        least_v = bench.settings.precharge_v
+        return Check(BLEED, "skip", f"{left_out} of {cells} cells are under {least_v:g} V, and were not bled")
     return Check(BLEED, "warn", f"{cells} switches confirmed by register, current not seen", _UNSEEN)
 
 

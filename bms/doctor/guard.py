@@ -85,7 +85,8 @@ class Guard:
         output_on = current_a is not None
         if output_on and (governed_a <= 0 or scan.cell_v.max() >= self._bench.settings.limits.ceiling_v):
             raise held_down(limit if governed_a <= 0 else "ceiling", 0.0)
-        demand = Demand(armed or output_on, output_on, round(governed_a, 4), govern_bleed(wanted, sample), limit)
+        bleed = govern_bleed(wanted, sample, self._bench.settings)
+        demand = Demand(armed or output_on, output_on, round(governed_a, 4), bleed, limit)
         self._apply(demand, time_s, renew=renew)
         return Step(time_s, scan, supply, closed, found, demand)
 

@@ -95,7 +95,7 @@ def take_snapshot(keeper: RunKeeper, monitors: Monitors, supply: SupplyWorker, p
 
 def standing_warnings(settings: Settings) -> list[str]:
     """What is always wrong with this bench."""
-    return [] if settings.interlock_wired else [NO_INTERLOCK]
+    return ([] if settings.interlock_wired else [NO_INTERLOCK]) + settings.warnings()
 
 
 def _describe_hold(hold: Hold, now_s: float) -> dict[str, Any]:

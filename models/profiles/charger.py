@@ -2,7 +2,7 @@
 
 import math
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numba
@@ -11,28 +11,12 @@ from numpy.typing import ArrayLike
 
 from models.base import Flags, Floats
 from models.cell import CellModel, Curve
+from models.envelope import Envelope as Envelope
 from models.profile import Prediction, Profile
 from models.profiles import kernel
 
 NEVER = 1e9
 """A voltage or state of charge that is never reached."""
-
-
-@dataclass(frozen=True)
-class Envelope:
-    """The bench's limits and end rule, at their defaults.
-
-    The current falls linearly to zero over each range of temperature.
-    """
-
-    ceiling_v: float = 4.215
-    full_v: float = 4.2
-    end_c_rate: float = 0.05
-    precharge_below_v: float = 3.0
-    precharge_c_rate: float = 0.1
-    cold_c: tuple[float, float] = (0.0, 10.0)
-    hot_c: tuple[float, float] = (40.0, 44.5)
-
 
 UNGOVERNED = Envelope(ceiling_v=NEVER, precharge_below_v=0.0, cold_c=(-300.0, -299.0), hot_c=(1e4, 2e4))
 
@@ -89,7 +73,7 @@ class Charger:
     cell: CellModel
     start_soc: float = 0.01
     ambient_c: float = 25.0
-    envelope: Envelope = Envelope()
+    envelope: Envelope = field(default_factory=Envelope)
     step_s: float = 1.0
     horizon_s: float = 86_400.0
 

@@ -6,7 +6,6 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bms.control import governor
 from bms.control.commands import Plan
 from bms.control.readings import Sample
 from bms.control.settings import Limits, Settings
@@ -100,16 +99,7 @@ def test_the_strategy_needs_a_profile():
 
 
 def test_designs_assume_the_limits_that_the_bench_has():
-    no_current_c = SETTINGS.limits.cutoff_c - governor.HOT_MARGIN_K
-    assert Envelope() == Envelope(
-        ceiling_v=SETTINGS.limits.ceiling_v,
-        full_v=SETTINGS.full_v,
-        end_c_rate=round(SETTINGS.end_current_a / SETTINGS.cell.capacity_ah, 9),
-        precharge_below_v=governor.PRECHARGE_V,
-        precharge_c_rate=governor.PRECHARGE_C_RATE,
-        cold_c=(0.0, governor.COLD_FULL_C),
-        hot_c=(no_current_c - governor.HOT_SPAN_K, no_current_c),
-    )
+    assert Envelope() == SETTINGS.envelope
     assert Brief.max_time_s == 3600 * SETTINGS.limits.max_hours
 
 
