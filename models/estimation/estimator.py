@@ -10,7 +10,9 @@ import numpy as np
 from models.base import Floats
 from models.cell import CellModel
 from models.dynamics import Cells
+from models.estimation.blocks import Rest
 from models.estimation.kalman import Covariance
+from models.estimation.room import RoomDrift
 from models.estimation.sensors import SensorMap
 from models.estimation.state import Block, Figures, PackState, Prior, from_mean, pack_mean
 
@@ -39,22 +41,31 @@ _LOST_ROOM_PER_V = 0.25
 _TYPICAL_SLOPE_V = 0.5
 _OHM_DOUBT_SOC = 0.002
 _HEAT_MEMORY_S = 150.0
+_TRUSTED_NOISE_K = 0.04
 
 
 class Estimator:
     """Starts from a block of readings, best taken at rest. Cost and memory grow linearly with the cells."""
 
-    def __init__(self, cell: CellModel, sensors: SensorMap, bleed_ohm: float, first: Block) -> None:
+    def __init__(
+        self, cell: CellModel, sensors: SensorMap, bleed_ohm: float, first: Block, rest: Rest | None = None
+    ) -> None:
         self._cell, self._sensors, self._bleed_ohm = cell, sensors, bleed_ohm
         self._ocv_table = cell.ocv_table()
         self._ohm_slopes = _ohm_slopes(cell)
         self._first_c = sensors.to_cells(first.temp_c)
-        soc = cell.soc_at(first.cell_v - first.current_a * cell.series.at(0.5, self._first_c))
+        pair_v, pair_sd_v = _polarisation(cell, rest, float(self._first_c.mean()))
+        soc = cell.soc_at(first.cell_v - first.current_a * cell.series.at(0.5, self._first_c) - sum(pair_v))
         self._twin = Cells(cell, soc, ambient_c=self._first_c)
+        self._twin.pair_v = [np.full_like(soc, volts) for volts in pair_v]
+        self._twin.refresh()
+        self._room = RoomDrift(cell, (*soc.shape[:-1], 1), rest.temperature if rest else None)
         self._states = np.zeros((len(_CELL_SDS), *soc.shape))
         self._states[SOC], self._states[FILL], self._states[OHM] = soc, 1.0, 1.0
         self._mean = Covariance(_MEAN_SDS, (*soc.shape[:-1], 1))
         self._each = Covariance(_CELL_SDS, soc.shape)
+        self._mean.widen(MISFIT, pair_sd_v**2)
+        self._mean.widen(SOC, min(pair_sd_v / _TYPICAL_SLOPE_V, 0.2) ** 2)
         self._lost_v = np.zeros((*soc.shape[:-1], 1))
         self._unmodelled_w = np.zeros_like(soc)
         self._correct(first)
@@ -63,6 +74,7 @@ class Estimator:
         """Take in the readings since the last block."""
         bleed_a = block.bleed_share * block.cell_v * (BLEED_DUTY / self._bleed_ohm)
         self._advance(block.current_a, bleed_a, block.dt_s - block.age_s)
+        self._follow_room(block)
         self._correct(block)
         if block.age_s > 0:
             self._advance(block.current_a, bleed_a, block.age_s)
@@ -82,7 +94,7 @@ class Estimator:
             resistance_factor=twin.resistance_factor,
             pair_factor=twin.resistance_factor * (1.0 + self._states[SLOW]),
             temp_c=twin.temp_c,
-            rise_k=twin.temp_c - self._first_c,
+            rise_k=twin.temp_c - self._first_c - self._room.drift_k,
             pair_v=[volts * (1.0 + self._states[SLOW]) for volts in twin.pair_v],
             rest_v=rest_v,
             bias_v=states[OFFSET].copy(),
@@ -117,7 +129,12 @@ class Estimator:
 
     def _advance(self, current_a: Floats, bleed_a: Floats, dt_s: float) -> None:
         states, per_a = self._states, dt_s / 3600.0 / self._cell.capacity_ah
-        self._twin.step(current_a - bleed_a, dt_s, current_a * states[SLOW] * sum(self._twin.pair_v))
+        twin = self._twin
+        before_c = twin.temp_c
+        twin.step(current_a - bleed_a, dt_s, current_a * states[SLOW] * sum(twin.pair_v))
+        cooled_j = twin.cooling_w_per_k * ((before_c + twin.temp_c) / 2 - twin.ambient_c) * dt_s
+        heat_j = pack_mean((twin.temp_c - before_c) * self._cell.heat_capacity_j_per_k + cooled_j)
+        self._room.add(dt_s, current_a, heat_j)
         states[SOC] = self._twin.soc
         moved = current_a * per_a
         kept = np.exp(-moved / _MISFIT_FADE_SOC - dt_s / _MISFIT_FADE_S)
@@ -152,8 +169,9 @@ class Estimator:
         slopes = np.ones_like(states)
         slopes[SOC] = (above_v + below_v) / 2 + drop_v * np.interp(twin.soc, grid, ohm_slope, left=0, right=0)
         slopes[FILL], slopes[OHM], slopes[SLOW] = 0.0, drop_v / states[OHM], slow_v
-        mean_noise = _MEAN_NOISE_V**2 + pack_mean((above_v - below_v) * reach) ** 2 + pack_mean(steep_v) ** 2
-        each_noise = _SCAN_NOISE_V**2 / block.scans + bend_v**2 + steep_v**2
+        mean_noise = _MEAN_NOISE_V**2 + block.noise_v**2 / (block.scans * twin.soc.shape[-1])
+        mean_noise += pack_mean((above_v - below_v) * reach) ** 2 + pack_mean(steep_v) ** 2
+        each_noise = max(_SCAN_NOISE_V, block.noise_v) ** 2 / block.scans + bend_v**2 + steep_v**2
         factor = states[OHM].copy()
         states += self._mean.update(pack_mean(slopes), pack_mean(surprise_v), mean_noise, MISFIT)
         states += from_mean(self._each.update(slopes, from_mean(surprise_v), each_noise, MISFIT))
@@ -174,19 +192,37 @@ class Estimator:
         self._states[FILL] -= (1.0 - kept) * from_mean(self._states[FILL])
         self._each.fade(FILL, kept, FILL_PRIOR_SD)
 
+    def _follow_room(self, block: Block) -> None:
+        rise_k = pack_mean(self._sensors.to_cells(block.temp_c) - self._first_c)
+        self._room.update(rise_k, block.noise_k / (block.scans * block.temp_c.shape[-1]) ** 0.5)
+        self._twin.ambient_c = self._first_c + self._room.room_k
+
     def _follow_temperature(self, block: Block) -> None:
         """Sensors fix the mean of their cells; the model, knowing each resistance, says which of those is warmer."""
         twin, sensors = self._twin, self._sensors
         error_k = sensors.to_cells(block.temp_c - sensors.to_sensors(twin.temp_c))
         # If the model heats or cools a sensor's cells wrongly, it does so in proportion to each one's rise.
-        weight = np.maximum(twin.temp_c - self._first_c, 0.0) + 1.0
+        weight = np.maximum(twin.temp_c - self._first_c - self._room.drift_k, 0.0) + 1.0
         error_k *= weight / sensors.to_cells(sensors.to_sensors(weight))
+        # Noisy sensors are averaged over several blocks, or the noisiest would set the current.
+        error_k *= _TRUSTED_NOISE_K / max(block.noise_k / block.scans**0.5, _TRUSTED_NOISE_K)
         if block.dt_s > 0:
             error_w = error_k * (self._cell.heat_capacity_j_per_k / block.dt_s)
             share = -np.expm1(-block.dt_s / _HEAT_MEMORY_S)
             self._unmodelled_w = self._unmodelled_w + share * (error_w - self._unmodelled_w)
         twin.temp_c = twin.temp_c + error_k
         twin.refresh()
+
+
+def _polarisation(cell: CellModel, rest: Rest | None, temp_c: float) -> tuple[list[float], float]:
+    """Each RC pair's voltage if a steady current ended as the rest began, and how far out their sum may be."""
+    if not (rest and rest.relaxing and cell.pairs):
+        return [0.0] * len(cell.pairs), 0.0
+    taus_s = np.array([pair.tau_s.at(0.5) for pair in cell.pairs])
+    ohms = np.array([pair.at(0.5, temp_c) for pair in cell.pairs]) * np.exp(-rest.time_s / taus_s)
+    pair_v = -rest.voltage.slope * ohms / max((ohms / taus_s).sum(), 1e-12)
+    # If the current ended earlier, the slowest pair alone gives the trend, and holds more.
+    return pair_v.tolist(), min(abs(rest.voltage.slope) * float(taus_s.max()) / 2, 0.1)
 
 
 def _ohm_slopes(cell: CellModel) -> tuple[Floats, Floats, Floats]:

@@ -19,15 +19,19 @@ class Covariance:
         """Of one state, in each filter."""
         return np.asarray(self.matrix[state, state])
 
-    def integrate(self, state: int, rate: int, step: Floats) -> None:
+    def integrate(self, state: int, rate: int, step: Floats | float) -> None:
         """`state` grew by `step` times the state `rate`."""
         self.matrix[state] += step * self.matrix[rate]
         self.matrix[:, state] += step * self.matrix[:, rate]
 
+    def scale(self, state: int, factor: Floats) -> None:
+        """`state` was multiplied by `factor`."""
+        self.matrix[state] *= factor
+        self.matrix[:, state] *= factor
+
     def fade(self, state: int, kept: Floats, sd: Floats | float) -> None:
         """`state` was multiplied by `kept`, and renewed by a noise that would settle at `sd`."""
-        self.matrix[state] *= kept
-        self.matrix[:, state] *= kept
+        self.scale(state, kept)
         self.widen(state, sd**2 * (1.0 - kept**2))
 
     def widen(self, state: int, variance: Floats | float) -> None:

@@ -11,7 +11,6 @@ from models.estimation.estimator import BLEED_DUTY
 from models.estimation.state import PackState, from_mean, pack_mean
 
 LOWEST_SOC = 0.985
-_RATED_FULL_V = 4.2
 # For a channel that reads high, and for the error in a cell's estimated drop.
 _LOWEST_MARGIN_V = 0.003
 _BAND_SHARE = 0.99
@@ -19,6 +18,9 @@ _TOP_SOC = 0.03
 _TRUST_READINGS_SOC = 0.05
 _HEAT_HORIZON_S = 100.0
 _BISECTIONS = 10
+# A current that keeps the cap in a pack that cools this many times worse than its file is always allowed.
+_WORST_COOLING = 8.0
+_TABLE_POINTS = np.linspace(0.1, 0.9, 5)
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,7 @@ class Goal:
     max_a: float
     end_a: float
     bleed_ohm: float
-    full_v: float = _RATED_FULL_V
+    full_v: float
     band_v: float = 0.010
     step_s: float = 60.0
 
@@ -38,12 +40,13 @@ class Goal:
 class Outlook(NamedTuple):
     """Imbalance is counted in hours of bleeding. Figures for the whole pack have a last axis of one.
 
-    `excess_h` is how far above the emptiest cell each would end with no more bleeding, and `doubt_h` its standard
-    deviation. Bleeding every cell down to `level_h` meets the end rule soonest, in `bleed_h`.
+    `excess_h` is how far above the emptiest cell each would end with no more bleeding, and `excess_sd_h` its standard
+    deviation. Bleeding every cell down to `level_h` meets the end rule soonest, in `bleed_h`. `cool_a` keeps the
+    cap on the rise, and is never under `least_a`.
     """
 
     excess_h: Floats
-    doubt_h: Floats
+    excess_sd_h: Floats
     level_h: Floats
     band_h: Floats
     bleed_h: Floats
@@ -51,6 +54,7 @@ class Outlook(NamedTuple):
     taper_h: Floats
     left_ah: Floats
     cool_a: Floats
+    least_a: Floats
     ready: Flags
 
 
@@ -83,17 +87,20 @@ def look_ahead(state: PackState, goal: Goal) -> Outlook:
     band_h = _BAND_SHARE * goal.band_v / bled_v_per_h
     bleed_h = _bleed_hours(excess_h, band_h)
     taper_h = pack_mean(ohm) * capacity_ah / slope_v
-    charge_h = hours_at(_sustained_a(state, goal, ohm, left_ah), left_ah, taper_h, goal.end_a)
+    steady_a = _within_table(_sustained_a(state, goal, ohm, left_ah), state, goal, left_ah / capacity_ah)
+    charge_h = hours_at(steady_a, left_ah, taper_h, goal.end_a)
+    least_a = np.sqrt(cell.cooling_w_per_k * goal.max_rise_k / _WORST_COOLING / ohm.max(axis=-1, keepdims=True))
     return Outlook(
         excess_h=excess_h,
-        doubt_h=state.room_sd * slope_v / bled_v_per_h,
+        excess_sd_h=state.room_sd * slope_v / bled_v_per_h,
         level_h=_level(excess_h, band_h, np.maximum(bleed_h, charge_h)),
         band_h=band_h,
         bleed_h=bleed_h,
         charge_h=charge_h,
         taper_h=taper_h,
         left_ah=left_ah,
-        cool_a=_cool_a(state, goal),
+        cool_a=np.maximum(_cool_a(state, goal), least_a),
+        least_a=least_a,
         ready=_ready(state, goal),
     )
 
@@ -135,6 +142,15 @@ def _sustained_a(state: PackState, goal: Goal, ohm: Floats, left_ah: Floats) -> 
     return np.asarray(np.minimum(stored_a + np.sqrt(stored_a**2 + cooled_w / worst_ohm), goal.max_a))
 
 
+def _within_table(current_a: Floats, state: PackState, goal: Goal, left_soc: Floats) -> Floats:
+    """The mean of a current over the charge that is left, once the cell's table has lowered it."""
+    if goal.cell.charge_table is None:
+        return current_a
+    soc = pack_mean(state.soc) + left_soc * _TABLE_POINTS
+    limits_a = goal.cell.charge_limits_a(soc, state.temp_c.min(axis=-1, keepdims=True))
+    return 1.0 / pack_mean(1.0 / np.maximum(np.minimum(limits_a, current_a), goal.end_a))
+
+
 def _pairs_after(state: PackState, cell: CellModel, time_s: float) -> tuple[Floats, Floats]:
     """After `time_s` at a current I, each cell's drop is volts + I × ohms."""
     volts = ohms = np.zeros_like(state.soc)
@@ -163,7 +179,7 @@ def _ready(state: PackState, goal: Goal) -> Flags:
     added = goal.end_a * goal.step_s / 3600.0 / state.capacity_ah
     rest_v = cell.ocv_at(cell.soc_at(state.rest_v) + added)
     read_v = rest_v + volts + ohms * goal.end_a
-    lowest_v = float(cell.ocv_at(LOWEST_SOC)) + goal.full_v - _RATED_FULL_V + _LOWEST_MARGIN_V
+    lowest_v = float(cell.ocv_at(LOWEST_SOC)) + goal.full_v - cell.limits.full_v + _LOWEST_MARGIN_V
     return np.asarray(
         (pack_mean(read_v) >= goal.full_v)
         & (np.abs(from_mean(read_v)).max(axis=-1, keepdims=True) <= goal.band_v)

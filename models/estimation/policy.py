@@ -56,7 +56,7 @@ def settle(choice: Choice, outlook: Outlook, goal: Goal) -> Floats:
 
 def plain_rule(outlook: Outlook, goal: Goal) -> Choice:
     """Bleed what is clearly above the level, and charge no faster than the bleeding is sure to allow."""
-    bleed = outlook.excess_h > np.maximum(outlook.level_h, outlook.doubt_h + goal.step_s / 3600.0)
+    bleed = outlook.excess_h > np.maximum(outlook.level_h, outlook.excess_sd_h + goal.step_s / 3600.0)
     return Choice(_pace_c(outlook, goal, _sure_bleed_h(outlook)) * goal.cell.capacity_ah, bleed)
 
 
@@ -89,7 +89,7 @@ def current_inputs(outlook: Outlook, goal: Goal) -> Floats:
             outlook.left_ah / goal.cell.capacity_ah,
             outlook.bleed_h,
             outlook.charge_h,
-            outlook.doubt_h.max(axis=-1, keepdims=True),
+            outlook.excess_sd_h.max(axis=-1, keepdims=True),
         ),
         axis=-1,
     )
@@ -99,11 +99,11 @@ def bleed_inputs(outlook: Outlook, goal: Goal) -> Floats:
     """In the order of `BLEED_INPUTS`."""
     excess_h, band_h = outlook.excess_h, outlook.band_h
     columns = (
-        (excess_h - outlook.level_h) / (outlook.doubt_h + goal.step_s / 3600.0),
+        (excess_h - outlook.level_h) / (outlook.excess_sd_h + goal.step_s / 3600.0),
         (excess_h - outlook.level_h) / band_h,
         excess_h / band_h,
         (excess_h - excess_h.mean(axis=-1, keepdims=True)) / band_h,
-        outlook.doubt_h / band_h,
+        outlook.excess_sd_h / band_h,
         (outlook.charge_h - outlook.bleed_h) / band_h,
         outlook.left_ah / goal.cell.capacity_ah,
     )
@@ -111,7 +111,7 @@ def bleed_inputs(outlook: Outlook, goal: Goal) -> Floats:
 
 
 def _sure_bleed_h(outlook: Outlook) -> Floats:
-    return np.asarray(outlook.bleed_h - 2.0 * outlook.doubt_h.max(axis=-1, keepdims=True))
+    return np.asarray(outlook.bleed_h - 2.0 * outlook.excess_sd_h.max(axis=-1, keepdims=True))
 
 
 def _pace_c(outlook: Outlook, goal: Goal, bleed_h: Floats) -> Floats:

@@ -12,6 +12,7 @@ class Block(NamedTuple):
     """The means of `scans` consecutive scans. `age_s` is how long before the block's end they were taken, on average.
 
     `current_a` has a last axis of one, and `bleed_share` is the part of the block for which each cell was bled.
+    `noise_v` and `noise_k` are the measured noise of one scan.
     """
 
     dt_s: float
@@ -21,6 +22,8 @@ class Block(NamedTuple):
     temp_c: Floats
     current_a: Floats
     bleed_share: Floats
+    noise_v: float = 0.0
+    noise_k: float = 0.0
 
 
 class Prior(NamedTuple):
@@ -53,7 +56,8 @@ class Figures(NamedTuple):
 class PackState(NamedTuple):
     """All that planning needs to know about each cell.
 
-    `resistance_factor` multiplies the model's series resistance, and `pair_factor` its RC pairs'.
+    `resistance_factor` multiplies the model's series resistance, and `pair_factor` its RC pairs'. `rise_k` is what
+    charging has added to the temperature that the cell would have had anyway.
     `rest_v` is the reading less the drop across the resistance, `bias_v` what the reading will add to the model's
     voltage at the top, and `unmodelled_w` heat that the model does not explain. `room_sd` is the doubt in the state of
     charge that the cell will end at, compared with the others.

@@ -12,7 +12,6 @@ from models.pack import BLEED_OHM
 from models.training.adaptive_loop import Batch
 
 _CELL_COUNTS = (6, 12, 24, 24, 24, 48)
-_END_C_RATE = 0.05
 _CURVE_SOC = np.linspace(0.0, 1.0, 41)
 
 
@@ -53,7 +52,9 @@ def draw(cell: CellModel, rng: np.random.Generator, total_cells: int) -> tuple[B
     faster = from_mean(1.0 / capacity_ah) / pack_mean(1.0 / capacity_ah) + scatter(memory_sd)
     prior = Prior(faster, (each_pack(0, 1) < 0.4) / memory_sd**2)
     batch = Batch(cells, scatter(each_pack(0.0005, 0.002)), each_pack(-0.0039, 0.0039), quirk_v, prior)
-    return batch, Goal(model, each_pack(4.0, 14.0), model.max_charge_a, _END_C_RATE * model.capacity_ah, BLEED_OHM)
+    return batch, Goal(
+        model, each_pack(4.0, 14.0), model.max_charge_a, model.end_current_a, BLEED_OHM, model.limits.full_v
+    )
 
 
 def _relative(cell: CellModel, rng: np.random.Generator) -> CellModel:

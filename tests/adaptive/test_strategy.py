@@ -76,7 +76,7 @@ def test_a_pack_balanced_at_the_top_stays_so(pack, cell, strategy):
 )
 def test_hours_of_bleeding_against_a_hand_calculation(cell, above_v, to_bleed_v):
     cells = Cells(cell, 0.99 + np.array(above_v) / 1.44)
-    outlook = look_ahead(exact_state(cells, np.zeros(12)), Goal(cell, 9.0, 2.6, 0.13, 330.0))
+    outlook = look_ahead(exact_state(cells, np.zeros(12)), Goal(cell, 9.0, 2.6, 0.13, 330.0, 4.2))
     assert outlook.bleed_h.item() == pytest.approx(to_bleed_v / 1.44 * 2.6 / (0.97 * 4.2 / 330), rel=0.02)
 
 

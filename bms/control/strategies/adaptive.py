@@ -12,17 +12,21 @@ from bms.control.settings import Settings
 from bms.control.strategies.base import Proposal, Strategy
 from bms.control.strategies.neural import load_network
 from models.estimation import policy as policies
+from models.estimation.blocks import BlockAverager, Rest
 from models.estimation.estimator import Estimator
 from models.estimation.memory import PackMemory, Recall
 from models.estimation.outliers import name_outliers
 from models.estimation.outlook import Goal, Outlook, look_ahead
 from models.estimation.sensors import SensorMap
-from models.estimation.state import Block, Prior
+from models.estimation.state import Prior
 
 DEFAULT_RISE_K = 9.28
 
-# The estimator takes the scans in blocks of this length. The first is spent at rest.
+# The estimator takes the scans in blocks of this length.
 BLOCK_S = 10.0
+# A charge opens with a rest. Three sensors then show the room's temperature to 2 K, or after the long one to 0.5 K.
+REST_S, LONG_REST_S = 20.0, 60.0
+_UNSETTLED_SDS = 2.0
 # The hottest cell has no sensor of its own, so its rise is known only to about 1 %.
 _RISE_SHARE = 0.99
 _DEADLINE_SHARE = 0.6
@@ -58,31 +62,29 @@ class Adaptive(Strategy):
         self._recall = Recall(memory, settings.cells)
         self._prior: Prior | None = None
         self._estimator: Estimator | None = None
-        self._pending: list[Sample] = []
-        self._block_start_s = 0.0
-        self._lesson: PackMemory | None = None
+        self._blocks = BlockAverager()
+        self._rest_s = REST_S
+        self._updated_memory: PackMemory | None = None
         self._details: dict[str, object] | None = None
 
     def observe(self, sample: Sample) -> Proposal | None:
         # Protection is still making sure of a broken sensor; its reading would stay in the filters for good.
         if not (np.isfinite(sample.temp_c).all() and np.isfinite(sample.cell_v).all()):
             return None
-        self._pending.append(sample)
-        if sample.time_s - self._block_start_s < BLOCK_S - self._settings.timing.scan_s / 2:
-            return None
-        if self._estimator:
-            self._estimator.update(self._take_block())
-            return None
-        sensors = SensorMap(self._settings.sensor_cells, self._settings.cells)
-        self._estimator = Estimator(self._settings.cell, sensors, self._settings.bleed_ohm, self._take_block())
-        return self.decide(sample)
+        self._blocks.scans.append(sample)
+        if self._estimator is None:
+            self._estimator = self._end_rest()
+            return self.decide(sample) if self._estimator else None
+        if sample.time_s - self._blocks.start_s >= BLOCK_S - self._settings.timing.scan_s / 2:
+            self._estimator.update(self._blocks.take())
+        return None
 
     def decide(self, filtered: Sample) -> Proposal:
         estimator, goal = self._estimator, self._goal
         if estimator is None:
             return Proposal(0.0, np.zeros(self._settings.cells, dtype=bool), {"phase": "rest"})
-        if self._pending:
-            estimator.update(self._take_block())
+        if self._blocks.scans:
+            estimator.update(self._blocks.take())
         self._prior, self._details = self._recall.check(estimator.figures()), None
         outlook = look_ahead(estimator.state(self._prior), goal)
         choice = self._policy(outlook, goal)
@@ -92,7 +94,7 @@ class Adaptive(Strategy):
             return Proposal(math.nan, np.zeros_like(choice.bleed))
         # A leak or a stuck bleed looks like capacity for hours before it is found, so only a complete charge teaches.
         if completion(filtered, self._settings, None) and (figures := estimator.figures(self._prior)).measured.any():
-            self._lesson = self._recall.refined(goal.cell.name, figures)
+            self._updated_memory = self._recall.refined(goal.cell.name, figures)
         phases = {"finish": goal.end_a, "fast": goal.max_a, "rise": outlook.cool_a.item()}
         outputs = {
             "phase": next((name for name, phase_a in phases.items() if phase_a == current_a), "gentle"),
@@ -122,23 +124,20 @@ class Adaptive(Strategy):
         return self._details
 
     def memory(self) -> str | None:
-        return self._lesson.model_dump_json(indent=1) + "\n" if self._lesson else None
+        return self._updated_memory.model_dump_json(indent=1) + "\n" if self._updated_memory else None
 
-    def _take_block(self) -> Block:
-        samples, self._pending = self._pending, []
-        times_s = np.array([sample.time_s for sample in samples])
-        spans_s = np.maximum(np.diff(times_s, prepend=self._block_start_s), 1e-6)
-        dt_s, self._block_start_s = float(spans_s.sum()), samples[-1].time_s
-        shares = spans_s[:, None] / dt_s
-        return Block(
-            dt_s=dt_s,
-            age_s=float(times_s[-1] - times_s.mean()),
-            scans=len(samples),
-            cell_v=np.array([sample.cell_v for sample in samples]).mean(axis=0),
-            temp_c=np.array([sample.temp_c for sample in samples]).mean(axis=0),
-            current_a=(shares * [[sample.current_a] for sample in samples]).sum(axis=0),
-            bleed_share=(shares * [sample.bleed for sample in samples]).sum(axis=0),
-        )
+    def _end_rest(self) -> Estimator | None:
+        """The estimator, once the rest has shown enough. A pack that is still moving is watched for longer."""
+        scans, settings = self._blocks.scans, self._settings
+        rested_s = scans[-1].time_s + settings.timing.scan_s / 2
+        if rested_s < self._rest_s:
+            return None
+        rest = None if any(scan.current_a for scan in scans) else Rest.of(scans, REST_S)
+        if rest and rested_s < LONG_REST_S and (rest.relaxing or rest.temperature.beyond(_UNSETTLED_SDS)):
+            self._rest_s = LONG_REST_S
+            return None
+        sensors = SensorMap(settings.sensor_cells, settings.cells)
+        return Estimator(settings.cell, sensors, settings.bleed_ohm, self._blocks.take(REST_S), rest)
 
     def _least_pace_a(self, outlook: Outlook, time_s: float) -> float:
         """There is no bleed to wait for in a partial charge, and a charge that runs out of time should end full."""
