@@ -15,7 +15,7 @@ _ROOM_SD_K = 10.0
 _COOLING_SD, _HEATING_SD = 0.7, 0.3
 # Graphite cells reach 0.3 mV/K, or 90 mV, and change sign within a third of their charge.
 _REVERSIBLE_SD_V, _REVERSIBLE_FADE_SOC = 0.06, 0.3
-_ROOM_WANDER_K2_PER_S = 2.0**2 / 3600.0
+_ROOM_WANDER_K2_PER_S = 4.0**2 / 3600.0
 _RISE_WANDER_K2_PER_S = 0.002**2
 _LEAST_NOISE_K = 0.01
 # Most packs start at the room's temperature, and a wrong cell file must not be able to loosen the cap. So the drift

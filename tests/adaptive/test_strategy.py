@@ -91,7 +91,7 @@ def test_a_nan_from_either_network_is_proposed(pack, cell, monkeypatch, broken):
     networks = load_networks(gather_files(plan))
     getattr(networks, broken).layers[0][0][0, 0] = math.nan
     monkeypatch.setattr(loop, "build_strategy", lambda *_: Adaptive(settings, plan, networks, None))
-    assert math.isnan(charge(pack, cell, stop_h=11 / 3600).currents_a[-1])
+    assert math.isnan(charge(pack, cell, stop_h=25 / 3600).proposals[-1].current_a)
 
 
 @BOTH

@@ -7,7 +7,7 @@ import numpy as np
 
 from bms.control.commands import Plan
 from bms.control.ending import completion
-from bms.control.readings import Sample
+from bms.control.readings import Finding, Sample
 from bms.control.settings import Settings
 from bms.control.strategies.base import Proposal, Strategy
 from bms.control.strategies.neural import load_network
@@ -18,7 +18,7 @@ from models.estimation.memory import PackMemory, Recall
 from models.estimation.outliers import name_outliers
 from models.estimation.outlook import Goal, Outlook, look_ahead
 from models.estimation.sensors import SensorMap
-from models.estimation.state import Prior
+from models.estimation.state import Prior, from_mean
 
 DEFAULT_RISE_K = 9.28
 
@@ -27,9 +27,11 @@ BLOCK_S = 10.0
 # A charge opens with a rest. Three sensors then show the room's temperature to 2 K, or after the long one to 0.5 K.
 REST_S, LONG_REST_S = 20.0, 60.0
 _UNSETTLED_SDS = 2.0
+_RESTING = "adaptive is reading the pack at rest"
 # The hottest cell has no sensor of its own, so its rise is known only to about 1 %.
 _RISE_SHARE = 0.99
 _DEADLINE_SHARE = 0.6
+_WARN_AFTER_S = 300.0
 
 
 def load_networks(files: Mapping[str, bytes]) -> policies.Networks:
@@ -64,6 +66,8 @@ class Adaptive(Strategy):
         self._estimator: Estimator | None = None
         self._blocks = BlockAverager()
         self._rest_s = REST_S
+        self._steps_at_least = 0
+        self._gauge_soc = 0.0
         self._updated_memory: PackMemory | None = None
         self._details: dict[str, object] | None = None
 
@@ -82,10 +86,11 @@ class Adaptive(Strategy):
     def decide(self, filtered: Sample) -> Proposal:
         estimator, goal = self._estimator, self._goal
         if estimator is None:
-            return Proposal(0.0, np.zeros(self._settings.cells, dtype=bool), {"phase": "rest"})
+            return Proposal(0.0, np.zeros(self._settings.cells, dtype=bool), {"phase": "rest", "waiting": _RESTING})
         if self._blocks.scans:
             estimator.update(self._blocks.take())
         self._prior, self._details = self._recall.check(estimator.figures()), None
+        self._gauge_soc = float(filtered.soc.mean())
         outlook = look_ahead(estimator.state(self._prior), goal)
         choice = self._policy(outlook, goal)
         choice = choice._replace(pace_a=np.maximum(choice.pace_a, self._least_pace_a(outlook, filtered.time_s)))
@@ -104,7 +109,7 @@ class Adaptive(Strategy):
             "bleed_h": round(outlook.bleed_h.item(), 3),
             "excess_h": outlook.excess_h.round(2).tolist(),
         }
-        return Proposal(current_a, choice.bleed, outputs)
+        return Proposal(current_a, choice.bleed, outputs, warnings=self._warnings(current_a, outlook))
 
     def details(self) -> Mapping[str, object]:
         if self._estimator is None:
@@ -116,7 +121,8 @@ class Adaptive(Strategy):
                 "capacity_ah": figures.capacity_ah,
                 "capacity_sd_ah": sd_ah,
                 "resistance_ohm": figures.resistance_ohm,
-                "soc": self._estimator.state(self._prior).soc,
+                # The gauge alone says how full the pack is. The estimator adds how its cells differ.
+                "soc": self._gauge_soc + from_mean(self._estimator.state(self._prior).soc),
             }
             self._details = {name: values.round(5).tolist() for name, values in columns.items()}
             self._details["outliers"] = name_outliers(figures, self._recall.swapped())
@@ -138,6 +144,16 @@ class Adaptive(Strategy):
             return None
         sensors = SensorMap(settings.sensor_cells, settings.cells)
         return Estimator(settings.cell, sensors, settings.bleed_ohm, self._blocks.take(REST_S), rest)
+
+    def _warnings(self, current_a: float, outlook: Outlook) -> tuple[Finding, ...]:
+        self._steps_at_least = self._steps_at_least + 1 if current_a == outlook.least_a.item() else 0
+        if self._steps_at_least * self._goal.step_s < _WARN_AFTER_S:
+            return ()
+        message = (
+            "the pack is warmer than charging explains, so the charge goes on at its least current: "
+            "look for another source of heat or poor cooling, or raise --max-rise"
+        )
+        return (Finding("rise-capped", message),)
 
     def _least_pace_a(self, outlook: Outlook, time_s: float) -> float:
         """There is no bleed to wait for in a partial charge, and a charge that runs out of time should end full."""
