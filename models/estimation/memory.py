@@ -57,7 +57,7 @@ class Recall:
         ratio = np.log(fresh.series_ohm / np.array(memory.series_ohm))
         self._checked |= bool(fresh.measured.any())
         # Until an unusual capacity has been learned, part of its effect is taken for resistance.
-        ratio_sd = np.sqrt(fresh.series_sd**2 + _SERIES_DRIFT**2 + (0.1 * faster) ** 2)
+        ratio_sd = np.sqrt(fresh.series_sd**2 + _SERIES_DRIFT**2 + (0.3 * faster) ** 2)
         self.changed |= fresh.measured & _stands_out(ratio, ratio_sd)
         # A fresh capacity starts at the mean, and has so far moved only this share of the way to the truth.
         share = np.clip(1.0 - (fresh.capacity_sd / FILL_PRIOR_SD) ** 2, 0.0, 1.0)

@@ -6,6 +6,7 @@ import numpy as np
 
 from bms.bench.scenario import Scenario
 from bms.control.commands import Plan
+from bms.control.ending import completion
 from bms.control.readings import Sample
 from bms.strategies import MEMORY_FILE, build_strategy, gather_files
 from models.dynamics import Cells
@@ -74,9 +75,7 @@ def _limits_a(sample, settings, cells):
 
 
 def _outcome(sample, settings, plan, stop_h):
-    mean_v = sample.cell_v.mean()
-    full = mean_v >= settings.full_v and np.abs(sample.cell_v - mean_v).max() <= settings.end.band_v
-    if full and sample.current_a <= settings.end_current_a and sample.time_s % settings.timing.control_s == 0:
+    if sample.time_s % settings.timing.control_s == 0 and completion(sample, settings, None):
         return "complete"
     if plan.until_soc and sample.soc.mean() >= plan.until_soc:
         return "complete"

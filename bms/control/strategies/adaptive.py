@@ -6,11 +6,12 @@ from collections.abc import Mapping
 import numpy as np
 
 from bms.control.commands import Plan
-from bms.control.ending import completion
+from bms.control.ending import completion, full_rule
 from bms.control.readings import Finding, Sample
 from bms.control.settings import Settings
 from bms.control.strategies.base import Proposal, Strategy
 from bms.control.strategies.neural import load_network
+from models.balancing import has_flat_curve
 from models.estimation import policy as policies
 from models.estimation.blocks import BlockAverager, Rest
 from models.estimation.estimator import Estimator
@@ -49,17 +50,19 @@ class Adaptive(Strategy):
 
     def __init__(self, settings: Settings, plan: Plan, policy: policies.Policy, memory: PackMemory | None) -> None:
         self._settings, self._policy = settings, policy
+        rule = full_rule(settings)
         self._goal = Goal(
             cell=settings.cell,
             max_rise_k=_RISE_SHARE * (plan.max_rise_k or DEFAULT_RISE_K),
             max_a=settings.max_current_a,
             end_a=settings.end_current_a,
             bleed_ohm=settings.bleed_ohm,
-            full_v=settings.full_v,
-            band_v=settings.end.band_v,
+            full_v=rule.mean_v,
+            band_v=rule.band_v,
             step_s=settings.timing.control_s,
         )
-        self._partial = plan.until_v is not None or plan.until_soc is not None
+        # Nothing is bled in a partial charge, nor on a flat curve until its top, so a gentle pace would gain nothing.
+        self._paced = plan.until_v is None and plan.until_soc is None and not has_flat_curve(settings.cell)
         self._max_hours = plan.max_hours or settings.limits.max_hours
         self._recall = Recall(memory, settings.cells)
         self._prior: Prior | None = None
@@ -156,6 +159,6 @@ class Adaptive(Strategy):
         return (Finding("rise-capped", message),)
 
     def _least_pace_a(self, outlook: Outlook, time_s: float) -> float:
-        """There is no bleed to wait for in a partial charge, and a charge that runs out of time should end full."""
+        """A charge that runs out of time should end full."""
         hours_left = _DEADLINE_SHARE * (self._max_hours - time_s / 3600.0)
-        return self._goal.max_a if self._partial or hours_left <= 0 else outlook.left_ah.item() / hours_left
+        return outlook.left_ah.item() / hours_left if self._paced and hours_left > 0 else self._goal.max_a
