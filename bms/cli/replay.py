@@ -54,6 +54,9 @@ def command(
     if out:
         raise InputError("--out goes with --simulate")
     result = replay(recorded, plan, build_strategy(plan, recorded.manifest.settings, files))
+    other_release = recorded.manifest.other_release
+    if result.differences and other_release:
+        recorded.warnings.append(f"{other_release} recorded this run, and today's control decides otherwise")
     for warning in recorded.warnings:
         print(f"Warning: {warning}", file=sys.stderr)
     differences = result.differences
@@ -67,9 +70,11 @@ def command(
         for one in shown:
             print(printable(f"{one.time_s:8.0f} s  was {_words(one.recorded)}"))
             print(printable(f"{'':10}  now {_words(one.replayed)}"))
+        if differences and other_release:
+            print(printable(f"Differences are to be expected: {other_release} recorded this run."))
         if len(shown) < len(differences):
             print("That is a sample; --all lists every one.")
-    if differences and plan == recorded.manifest.plan and not weights:
+    if differences and plan == recorded.manifest.plan and not weights and not other_release:
         raise typer.Exit(1)
 
 

@@ -12,10 +12,10 @@ from bms.control.ending import Ending
 from bms.control.faults import FAULTS, Reaction
 from bms.control.gauge import Gauge, best_current_a
 from bms.control.governor import govern_bleed
+from bms.control.history import History
 from bms.control.holds import Hold, Holds
-from bms.control.leaks import Leaks
 from bms.control.limits import check_still_cold
-from bms.control.override import Timed, manual_bleed, manual_current_a
+from bms.control.override import BleedDown, Timed, manual_bleed, manual_current_a
 from bms.control.protection import Protection
 from bms.control.readings import Demand, Finding, Reading, Sample
 from bms.control.settings import Settings
@@ -41,6 +41,7 @@ class Controller:
         faults: Sequence[Finding] = (),
         *,
         interrupted: bool = False,
+        history: History | None = None,
     ) -> None:
         self.settings = settings
         self.gauge = Gauge(settings, soc)
@@ -57,7 +58,8 @@ class Controller:
         self._commanded_a = self._flowing_s = 0.0
         self._events: list[Event] = []
         self.warnings, self._holds, self._held_charge = Warnings(), Holds(), False
-        self._protection, self._leaks = Protection(settings), Leaks(settings)
+        self._bleed_down: BleedDown | None = None
+        self.protection = Protection(settings, history)
         self.present = Protection(settings).check(self.reading, 0.0).present
 
     @property
@@ -87,6 +89,10 @@ class Controller:
 
     def trip(self, finding: Finding) -> None:
         """Switch everything off and latch a fault. The first cause stays first."""
+        # The overvoltage that is being bled down is found again on every scan, and must not end that bleed.
+        if self._bleed_down and finding.name == "overvoltage":
+            return
+        self._end_bleed_down(finding.message)
         self.demand = self._off
         if all(fault.name != finding.name for fault in self.faults):
             self.faults.append(finding)
@@ -103,17 +109,19 @@ class Controller:
             raise RefusedError("cannot start: the supply's output is not yet confirmed off")
         return self.gauge.soc
 
-    def start(self, plan: Plan, strategy: Strategy) -> None:
-        """Begin a charge from the latest reading."""
+    def start(self, plan: Plan, strategy: Strategy, history: History | None = None) -> History:
+        """Begin a charge from the latest reading. Returns the history that it begins with, which replay gives back."""
         soc = self.check_start()
-        # A charge depends on nothing before its first reading, so that its log is enough to replay it.
-        self._protection, self._leaks = Protection(self.settings), Leaks(self.settings)
-        self._protection.check(self.reading, 0.0)
+        # A charge depends on nothing before its first reading but the history, so that its log is enough to replay it.
+        history = history or self.protection.scans.history()
+        self.protection = Protection(self.settings, history)
+        self.protection.check(self.reading, 0.0, in_charge=True)
         self.charge = Charge(self.settings, plan, strategy, self.reading.time_s, soc)
         self._commanded_a, self._flowing_s = 0.0, self.reading.time_s
         self._switch_off("a charge was started")
         self.warnings, self._holds = Warnings(), Holds()
         self._move("start", f"strategy {plan.strategy}")
+        return history
 
     def command(self, command: Command) -> None:
         """Carry out an operator's command, or raise `RefusedError` having changed nothing."""
@@ -123,18 +131,14 @@ class Controller:
             self._resume("manual current")
             self.manual_current = Timed(current_a, until_s)
         elif command.verb == "balance":
-            flags = manual_bleed(command.cells or (), self.settings)
-            self._refuse_if_latched()
-            self._refuse_if_present("bleed")
-            if not (self.charge or self.manual_bleed):
-                self._holds = Holds()
-            self.manual_bleed = Timed(flags, until_s)
+            self._balance(manual_bleed(command.cells or (), self.settings), until_s)
         elif command.verb == "auto":
+            self._end_bleed_down("ended by an operator")
             self.manual_current = self.manual_bleed = None
             if not self._held_charge:
                 self._end_hold("the manual bleed was ended", resumed=False)
         elif command.verb == "vouch":
-            raise RefusedError("no cell or channel is suspect")
+            self._vouch(command.cells or ())
         elif command.verb == "resume":
             self._resume("resumed by an operator")
         elif command.verb == "pause":
@@ -151,14 +155,44 @@ class Controller:
         """End any charge and any override."""
         self._end("interrupt" if outcome is Outcome.INTERRUPTED else "stop", Ending(outcome, reason))
 
+    def _balance(self, flags: Flags, until_s: float) -> None:
+        if [fault.name for fault in self.faults] == ["overvoltage"]:
+            if self.reading.supply is None or self.reading.supply.output_on:
+                raise RefusedError("cannot bleed: the supply's output is not yet confirmed off")
+            self._bleed_down = BleedDown(flags, self.reading.scan, self.present, self.settings)
+        else:
+            self._refuse_if_latched()
+            self._refuse_if_present("bleed")
+            self._bleed_down = None
+        if not (self.charge or self.manual_bleed):
+            self._holds = Holds()
+        self.manual_bleed = Timed(flags, until_s)
+
+    def _end_bleed_down(self, reason: str) -> None:
+        if self._bleed_down:
+            self._bleed_down, self.manual_bleed, self.demand = None, None, self._off
+            self._emit("bleed-ended", message=f"the bleed has ended: {reason}")
+
+    def _vouch(self, cells: Sequence[int]) -> None:
+        if not (vouched := self.protection.scans.suspects.vouch(cells)):
+            raise RefusedError("nothing stands against those cells; the status lists the suspects")
+        for suspect in vouched:
+            message = f"an operator vouched for cell {suspect.cell}, against: {suspect.message}"
+            self._emit("vouched", name=suspect.name, message=message, cell=suspect.cell)
+
     def _step(self, reading: Reading) -> None:
-        verdict = self._protection.check(reading, self._commanded_a)
+        bleed = self.demand.bleed
+        verdict = self.protection.check(reading, self._commanded_a, bleed, in_charge=bool(self.charge))
         self.present, confirmed = verdict.present, verdict.confirmed
         if self.hold and "cold" in self._holds.causes and (cold := check_still_cold(reading.scan, self.settings)):
             self.present, confirmed = (*self.present, cold), (*confirmed, cold)
         self.current_a = best_current_a(self._commanded_a, reading.supply)
-        bleed = self.demand.bleed
         self._react(confirmed)
+        if self._bleed_down and self.manual_bleed:
+            flags, ending = self._bleed_down.follow(reading.scan, self.present)
+            self.manual_bleed = self.manual_bleed._replace(value=flags)
+            if ending:
+                self._end_bleed_down(ending)
         if any(held and reading.time_s >= held.until_s for held in (self.manual_current, self.manual_bleed)):
             self._switch_off("a manual override expired")
             self._emit("override-expired")
@@ -174,11 +208,8 @@ class Controller:
         soc = self.gauge.count(reading.time_s, cell_v, self.current_a, bleed, hold=suspect or bool(charge))
         elapsed_s = round(reading.time_s - charge.start_s, 3) if charge else 0.0
         measured_a = reading.supply.current_a if reading.supply else 0.0
-        sample = Sample(elapsed_s, cell_v, temp_c, self.current_a, measured_a, bleed, soc)
-        if suspect:
-            self._leaks = Leaks(self.settings)
-        elif leak := self._leaks.check(reading.time_s, sample, in_charge=bool(charge)):
-            self.trip(leak)
+        noise_v = self.protection.scans.noise_meter.noise.cell_v
+        sample = Sample(elapsed_s, cell_v, temp_c, self.current_a, measured_a, bleed, soc, noise_v=noise_v)
         inputs = self._follow(self.charge, sample) if self.charge else None
         self._warn(verdict.warnings, self.charge)
         self.demand = self._govern(sample)
@@ -194,6 +225,8 @@ class Controller:
             if any(latching[index:]):
                 self.trip(finding)
         causes = [finding for finding in confirmed if FAULTS[finding.name].reaction is Reaction.HOLD]
+        if causes:
+            self._end_bleed_down(causes[0].message)
         if causes and not self.hold and (self.state is State.CHARGING or self.manual_bleed):
             self._begin_hold(causes[0])
         if self.hold:
@@ -231,6 +264,8 @@ class Controller:
     def _follow(self, charge: Charge, sample: Sample) -> Sample | None:
         charging = self.state is State.CHARGING
         if finding := charge.count(sample, charging=charging):
+            if finding.name == "precharge-timeout":
+                self.protection.scans.suspects.add(finding, "low")
             self.trip(finding)
             return None
         inputs, ending = charge.consult(sample, charging=charging)
@@ -252,7 +287,11 @@ class Controller:
         proposed_a = self.manual_current.value if self.manual_current else charge.proposal.current_a
         # Stepping from a current above the last command would let a supply that gives too much raise the next one.
         stepped_from = sample._replace(current_a=self._commanded_a) if sample.current_a > self._commanded_a else sample
+        if (hidden_v := self.protection.scans.hidden_v()) is not None:
+            stepped_from = stepped_from._replace(cell_v=sample.cell_v + hidden_v)
         current_a, limit = charge.governor.govern(proposed_a, source, stepped_from, supply.rated_a)
+        if self.protection.scans.may_be_heating:
+            current_a, limit = 0.0, "warming-sensor"
         if current_a > 0 or (limit == source and sample.cell_v.max() < self.settings.limits.ceiling_v):
             self._flowing_s = now_s
         # Voltage shows imbalance only near the top, so bleeding on the way to a lower end point would add to it.
@@ -281,6 +320,7 @@ class Controller:
                 raise RefusedError(f"cannot clear while the cause remains: {finding.message}")
         if latched and self.reading.scan is None:
             self._refuse_if_present("clear without a scan of the cells")
+        self._end_bleed_down("the fault was cleared")
         self.faults = []
         self._move("clear", "cleared by an operator")
 
@@ -304,6 +344,7 @@ class Controller:
 
     def _switch_off(self, reason: str) -> None:
         self._end_hold(reason, resumed=False)
+        self._end_bleed_down(reason)
         self.demand = self._off
         self.manual_current = self.manual_bleed = None
 

@@ -57,7 +57,7 @@ FAULTS = {
     "overvoltage": Rule("A cell is at or over `cutoff_v` (4.25 V)", at_rest=True),
     "overtemperature": Rule("A sensor is at or over `cutoff_c` (45 °C)", at_rest=True),
     "undervoltage": Rule("A cell is under its `undervoltage_v` (2.0 V)"),
-    "fast-heating": Rule("A sensor rises by more than 2 K within 30 s"),
+    "fast-heating": Rule("A sensor rises by more than 2 K within 30 s", at_rest=True),
     "cell-jump": Rule(
         "One reading jumps 25 mV against both the others and its monitor's total", at_rest=True, persist_scans=2
     ),
@@ -67,6 +67,7 @@ FAULTS = {
         persist_scans=1,
     ),
     "sum-mismatch": Rule("A monitor's total differs from the sum of its cells by more than 0.35 V", persist_scans=2),
+    "too-noisy": Rule("The readings' noise is over 6 mV or 0.6 K rms; in a charge, a quarter more"),
     "bridge-reboot": Rule("The bridge has restarted"),
     "bridge-unplugged": Rule("Two scans fail: the serial port has gone"),
     "bridge-silent": _hold("Two scans fail: the bridge gives no fresh answer", _LINK_HOLD_S),
@@ -99,6 +100,7 @@ FAULTS = {
         "or at rest, a cell loses 5 mV faster than its bleed could take it",
         at_rest=True,
     ),
+    "running-flat": Rule("With no current, a cell sinks under its `empty_v`, or by 50 mV more below it", at_rest=True),
     "precharge-timeout": Rule("A cell is still under its `precharge_v` (3.0 V) after 30 min of charging"),
     "charge-limit": Rule("More charge has gone in than `max_ah`, or than the pack had room for plus 25 %"),
     "network-nan": Rule("The strategy proposes something that is not a number"),
@@ -106,6 +108,8 @@ FAULTS = {
     "state-damaged": Rule("The saved state cannot be read", at_rest=True),
     # Long enough for a disk to spin up or a network share to return, and short enough for the backlog to fit in memory.
     "disk-full": _hold("The run log cannot be written, or is 5 s behind", 600.0),
+    "noisy-readings": Rule("The readings' noise is over 1.5 mV or 0.15 K rms", Reaction.WARN),
+    "cell-empty": Rule("Between charges, a cell rests under its `empty_v`", Reaction.WARN),
     "bleed-dead": Rule("A bleed switch does not conduct", Reaction.WARN),
     "firmware-old": Rule("The bridge's firmware lacks a layer of protection", Reaction.WARN),
 }

@@ -5,22 +5,23 @@ Its total freezes with its cells, so they still add up, and its own comparators 
 
 import numpy as np
 
-from bms.control.plausibility import FROZEN_DRIFT_V
+from bms.control.cell_jumps import FROZEN_DRIFT_V
 from bms.control.readings import Finding, Scan
 from bms.control.settings import Settings
+from bms.control.suspects import Suspects
 
-# At the ceiling, eight steps of the converter. With room to spare, or for a fall, more is let pass:
-# relaxation can hold sound, quiet readings still for a while, and the supply reports a ramp late.
+# A sound reading moves at least once per 5 mV, which is eight steps of the converter. Further below the ceiling, or for
+# a fall, we allow up to 20 mV, since relaxation can cancel a rise and the supply reports a ramp late.
 UNSEEN_V = 0.005
 HEADROOM_SHARE = 0.125
-_PLACES = 9
+_CURVE_POINTS = 9
 
 
 class FrozenMonitorCheck:
     """Works out how far the cells should have moved since any reading of their monitor last did."""
 
-    def __init__(self, settings: Settings) -> None:
-        self._settings = settings
+    def __init__(self, settings: Settings, suspects: Suspects) -> None:
+        self._settings, self._suspects = settings, suspects
         self._first_cells = np.cumsum((0, *settings.device_cells[:-1]))
         self._last: tuple[float, Scan] | None = None
         self._since: dict[int, tuple[float, float]] = {}  # By monitor: the current then, and the charge in Ah since.
@@ -32,6 +33,9 @@ class FrozenMonitorCheck:
             return []
         last_s, before = last
         same = np.logical_and.reduceat(scan.cell_v == before.cell_v, self._first_cells)
+        if True not in same.tolist():
+            self._since = {}
+            return []
         still = np.flatnonzero(same & (scan.device_v == before.device_v)).tolist()
         # Counting starts at the first repeat, as the supply may report a step of current a scan after the cells.
         added_ah = current_a * (time_s - last_s) / 3600.0
@@ -40,18 +44,20 @@ class FrozenMonitorCheck:
         findings = []
         for device, (from_a, charge_ah) in self._since.items():
             first = int(self._first_cells[device])
-            highest_v = float(scan.cell_v[first : first + self._settings.device_cells[device]].max())
+            still_v = scan.cell_v[first : first + self._settings.device_cells[device]].tolist()
+            highest_v = max(still_v)
             rise_v = self._rise_v(highest_v, from_a, current_a, charge_ah)
             headroom_v = max(self._settings.limits.ceiling_v - highest_v, 0.0)
             limit_v = min(UNSEEN_V + HEADROOM_SHARE * headroom_v, FROZEN_DRIFT_V) if rise_v > 0 else FROZEN_DRIFT_V
             if abs(rise_v) > limit_v:
                 message = f"no reading of monitor {device + 1} changes, though its cells should move {rise_v:+.3f} V"
-                findings.append(Finding("frozen-cell", message, first + 1, abs(rise_v), limit_v))
+                finding = Finding("frozen-cell", message, first + 1, abs(rise_v), limit_v)
+                findings.append(self._suspects.nominate(finding, "still", still_v=still_v))
         return findings
 
     def _rise_v(self, volts: float, from_a: float, to_a: float, charge_ah: float) -> float:
         cell = self._settings.cell
         ohm = cell.total_ohm(cell.soc_at(volts))
         # Under load, a cell on a plateau reads as if it were past it. Take the flattest place where it may be.
-        soc = np.linspace(cell.soc_at(volts - from_a * ohm), cell.soc_at(volts), _PLACES)
+        soc = np.linspace(cell.soc_at(volts - from_a * ohm), cell.soc_at(volts), _CURVE_POINTS)
         return float((cell.ocv_at(soc + charge_ah / cell.capacity_ah) - cell.ocv_at(soc)).min() + (to_a - from_a) * ohm)

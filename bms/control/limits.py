@@ -2,46 +2,48 @@
 
 from collections.abc import Iterator
 
-import numpy as np
-
 from bms.control.readings import SENSOR_OPEN_C, SENSOR_SHORT_C, Finding, Scan
 from bms.control.settings import Settings
 
+# No lithium or sodium cell that is worth charging rests this low, and a missing or shorted input reads 0 V.
 ZERO_CELL_V = 0.5
-UNDERVOLTAGE_V = 2.0
-COLD_C = 0.0
 # A pack held for the cold goes on this far above its limit, so that noise or a draught cannot start and stop it.
 COLD_RECOVERY_K = 3.0
 
 
 def check_limits(scan: Scan, settings: Settings) -> Iterator[Finding]:
     """Hold every cell and sensor to its limits. Comparisons are written so that a NaN fails them."""
-    cutoff_v, cutoff_c = settings.limits.cutoff_v, settings.limits.cutoff_c
-    for index in np.flatnonzero(~((scan.cell_v >= UNDERVOLTAGE_V) & (scan.cell_v < cutoff_v))):
-        cell, volts = int(index) + 1, float(scan.cell_v[index])
+    low_v, cutoff_v = settings.undervoltage_v, settings.limits.cutoff_v
+    for cell, volts in enumerate(scan.cell_v.tolist(), 1):
+        if low_v <= volts < cutoff_v:
+            continue
         reads = f"cell {cell} reads {volts:.3f} V"
         if volts < ZERO_CELL_V:
             yield Finding("zero-cell", f"{reads}: it is missing, shorted or miswired", cell, volts, ZERO_CELL_V)
-        elif volts < UNDERVOLTAGE_V:
-            yield Finding("undervoltage", f"{reads}, under {UNDERVOLTAGE_V} V", cell, volts, UNDERVOLTAGE_V)
+        elif volts < low_v:
+            yield Finding("undervoltage", f"{reads}, under {low_v} V", cell, volts, low_v)
         else:
             yield Finding("overvoltage", f"{reads}; the cut-off is {cutoff_v} V", cell, volts, cutoff_v)
-    for index in np.flatnonzero(~((scan.temp_c >= COLD_C) & (scan.temp_c < cutoff_c))):
-        (sensor, cell), temp_c = name_sensor(int(index), settings), float(scan.temp_c[index])
+    cold_c, cutoff_c = settings.cold_c, settings.limits.cutoff_c
+    for index, temp_c in enumerate(scan.temp_c.tolist()):
+        if cold_c <= temp_c < cutoff_c:
+            continue
+        sensor, cell = name_sensor(index, settings)
         reads = f"{sensor} reads {temp_c:.1f} °C"
         if temp_c == SENSOR_OPEN_C:
             yield Finding("thermistor-open", f"{sensor} is an open circuit", cell)
         elif temp_c == SENSOR_SHORT_C:
             yield Finding("thermistor-short", f"{sensor} is a short circuit", cell)
-        elif temp_c < COLD_C:
-            yield Finding("cold", f"{reads}, under {COLD_C:g} °C", cell, temp_c, COLD_C)
+        elif temp_c < cold_c:
+            yield Finding("cold", f"{reads}, under {cold_c:g} °C", cell, temp_c, cold_c)
         else:
             yield Finding("overtemperature", f"{reads}; the cut-off is {cutoff_c:g} °C", cell, temp_c, cutoff_c)
 
 
 def check_still_cold(scan: Scan | None, settings: Settings) -> Finding | None:
     """For a pack that is held for the cold: a sensor that is back over the limit, but not yet by enough."""
-    if scan is None or not COLD_C <= (temp_c := float(scan.temp_c.min())) < (limit_c := COLD_C + COLD_RECOVERY_K):
+    limit_c = settings.cold_c + COLD_RECOVERY_K
+    if scan is None or not settings.cold_c <= (temp_c := float(scan.temp_c.min())) < limit_c:
         return None
     sensor, cell = name_sensor(int(scan.temp_c.argmin()), settings)
     return Finding("cold", f"{sensor} reads {temp_c:.1f} °C, and must reach {limit_c:g} °C", cell, temp_c, limit_c)

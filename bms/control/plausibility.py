@@ -1,32 +1,32 @@
 """Checks that compare scans with each other and with themselves, for readings that are in range and still wrong."""
 
-from collections import deque
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
-from bms.control.limits import UNDERVOLTAGE_V, name_sensor
+from bms.control.cell_jumps import CELL_JUMP_V, FROZEN_DRIFT_V, CellJumpCheck, frozen_finding
+from bms.control.history import History, Noise
+from bms.control.noise import NOISY_V
 from bms.control.readings import Finding, Scan
 from bms.control.settings import Settings
+from bms.control.suspects import Suspects
 from models.base import Floats
 
+# A step of current moves all cells one way, so only noise moves neighbours apart, and the worst allowed is 8 mV.
 OPEN_WIRE_JUMP_V = 0.05
-END_WIRE_JUMP_V = 2 * OPEN_WIRE_JUMP_V
+# The data sheet allows the stack 180 mV and each of twelve cells 10 mV. The rest is for noise.
 SUM_MISMATCH_V = 0.35
-FROZEN_DRIFT_V = 0.02
-CELL_JUMP_V = 0.025
-CELL_JUMP_HELD_S = 10.0
-HEATING_K = 2.0
-HEATING_WINDOW_S = 30.0
-# A monitor reads its stack in steps of 5 mV, eight times coarser than a cell, so that reading is averaged.
-_NEW_SURPLUS_SHARE = 0.25
+# The stack is averaged down to this noise, which puts the 20 mV that a still reading may hide at over six deviations.
+_BASELINE_NOISE_V = 0.003
+# The stack is read in steps of 5 mV, so it is averaged even when it is quiet.
+_LEAST_BASELINE_SCANS = 4
+_NO_HISTORY = History()
 
 
 def opposite_jump(before_v: Floats, after_v: Floats) -> int | None:
     """The cell whose top wire looks open: it and the cell above have jumped in opposite directions."""
     jump_v = after_v - before_v
-    if jump_v.max() <= OPEN_WIRE_JUMP_V:
+    if max(jump_v.tolist()) <= OPEN_WIRE_JUMP_V:
         return None
     size_v = np.maximum(np.minimum(jump_v[:-1], -jump_v[1:]), np.minimum(-jump_v[:-1], jump_v[1:]))
     worst = int(size_v.argmax())
@@ -40,119 +40,136 @@ def lone_jumps_v(before_v: Floats, after_v: Floats) -> Floats:
     return np.asarray(np.sign(apart_v) * np.minimum(np.abs(jump_v), np.abs(apart_v)))
 
 
-def _frozen(cell: int, reading_v: float, hidden_v: float) -> Finding:
-    message = f"cell {cell} stays at {reading_v:.3f} V while its stack moves {hidden_v:.3f} V"
-    return Finding("frozen-cell", message, cell, hidden_v, FROZEN_DRIFT_V)
-
-
-class _Jump(NamedTuple):
-    """A reading that has parted from the rest, with itself and its monitor's usual surplus as they were before."""
-
-    time_s: float
-    cell: int
-    reading_v: float
-    surplus_v: float
-
-
 class Plausibility:
-    """Remembers just enough of the scans before.
+    """Compares each monitor's own reading of its stack with the sum of its cells.
 
-    A monitor's surplus is its own reading of its stack, less the sum of its cells. Whatever a cell's reading hides
-    shows up there, however the other cells move.
+    Whatever a cell's reading hides shows up in the difference, however the other cells move. The difference has an
+    offset of its own, so it is held to its recent mean, the baseline.
     """
 
-    def __init__(self, settings: Settings) -> None:
-        self._settings = settings
+    def __init__(self, settings: Settings, suspects: Suspects | None = None, history: History = _NO_HISTORY) -> None:
+        devices = len(settings.device_cells)
+        self._suspects = suspects or Suspects(settings)
         self._first_cells = np.cumsum((0, *settings.device_cells[:-1]))
-        self._device_of = np.repeat(np.arange(len(settings.device_cells)), settings.device_cells)
+        self._device_of = np.repeat(np.arange(devices), settings.device_cells)
+        self._jumps = CellJumpCheck(self._device_of.tolist(), self._suspects, history.jumps)
+        self._baselines = list(history.baselines) if len(history.baselines) == devices else [(0.0, 0)] * devices
+        self._saved_unmoved = history.unmoved
         self._last_v: Floats | None = None
-        self._usual_v: Floats = np.zeros(settings.cells)
-        self._usual_when_moved_v = self._usual_v
-        self._jumped: _Jump | None = None
-        self._upset = False
-        self._last_c: Floats | None = None
-        self._lows_c: deque[tuple[float, Floats]] = deque()
+        self._baseline_when_moved_v = self._drift_v = np.zeros(settings.cells)
+        self._pack_when_moved_v = np.full(settings.cells, np.nan)
 
-    def check(self, time_s: float, scan: Scan) -> list[Finding]:
+    def history(self) -> History:
+        """What to carry over a start."""
+        unmoved = self._saved_unmoved
+        if (last_v := self._last_v) is not None:
+            lagging = np.flatnonzero(np.abs(self._drift_v) > FROZEN_DRIFT_V / 4).tolist()
+            unmoved += tuple((at + 1, float(last_v[at]), float(self._baseline_when_moved_v[at])) for at in lagging)
+        return History(jumps=tuple(self._jumps.jumps.values()), unmoved=unmoved, baselines=tuple(self._baselines))
+
+    def unjudged_cells(self) -> list[int]:
+        """The cells whose jumps await a verdict."""
+        return sorted(self._jumps.jumps)
+
+    def restart(self) -> None:
+        """Forget the readings so far, since the next are not of the same pack, or not of a pack at all."""
+        self._jumps.restart()
+        self._baselines = [(0.0, 0)] * len(self._baselines)
+        self._last_v, self._saved_unmoved = None, ()
+
+    def check(self, time_s: float, scan: Scan, noise: Noise = _NO_HISTORY.noise) -> list[Finding]:
         """Take in one good scan."""
-        return [*self._check_cells(time_s, scan), *self._check_heating(time_s, scan.temp_c)]
-
-    def _check_cells(self, time_s: float, scan: Scan) -> list[Finding]:
-        surplus_v = (scan.device_v - np.add.reduceat(scan.cell_v, self._first_cells))[self._device_of]
+        stack_minus_cells_v = (scan.device_v - np.add.reduceat(scan.cell_v, self._first_cells)).tolist()
         last_v, self._last_v = self._last_v, scan.cell_v
-        findings = list(self._check_sums(surplus_v))
+        findings = list(self._check_sums(stack_minus_cells_v))
         if last_v is not None:
             findings += self._check_wires(last_v, scan.cell_v)
-            findings += self._check_jump(time_s, last_v, scan.cell_v, surplus_v)
-        was_upset, self._upset = self._upset, bool(findings)
-        if last_v is None or findings or was_upset:
-            # The average starts afresh, or its tail would pass for a frozen cell.
-            self._usual_v = self._usual_when_moved_v = surplus_v
-            return findings
-        self._usual_v = self._usual_v + _NEW_SURPLUS_SHARE * (surplus_v - self._usual_v)
-        self._usual_when_moved_v = np.where(scan.cell_v == last_v, self._usual_when_moved_v, self._usual_v)
-        return list(self._check_frozen(scan.cell_v))
+        self._jumps.watch(scan, last_v, self._baselines, noise)
+        if self._jumps.jumps:
+            findings += self._jumps.judge(scan, stack_minus_cells_v, noise)
+        # A baseline starts afresh after a fault on its monitor, or the tail of that would pass for a frozen cell.
+        upset = {int(self._device_of[finding.cell - 1]) for finding in findings if finding.cell}
+        if self._suspects.standing:
+            upset |= self._suspects.monitors()
+        young = self._update_baselines(stack_minus_cells_v, upset, noise)
+        return findings + self._check_frozen(scan, last_v, young, noise)
 
-    def _check_sums(self, surplus_v: Floats) -> Iterator[Finding]:
-        index = int(np.abs(surplus_v).argmax())
-        if abs(worst_v := float(surplus_v[index])) > SUM_MISMATCH_V:
-            message = f"monitor {self._device_of[index] + 1} reads its stack {worst_v:+.2f} V from the sum of its cells"
-            yield Finding("sum-mismatch", message, index + 1, abs(worst_v), SUM_MISMATCH_V)
+    def hidden_v(self, noise: Noise) -> Floats | None:
+        """How much higher each cell may be than it reads while a verdict is awaited, or None if none is."""
+        if self._last_v is None or not (self._jumps.jumps or noise.cell_v > NOISY_V):
+            return None
+        hidden_v = np.zeros(len(self._last_v))
+        if noise.cell_v > NOISY_V:
+            hidden_v = np.maximum(np.maximum(self._last_v.mean() - self._pack_when_moved_v, self._drift_v), 0.0)
+        for jump in self._jumps.jumps.values():
+            hidden_v[jump.cell - 1] = max(hidden_v[jump.cell - 1], -jump.size_v)
+        return hidden_v
+
+    def _check_sums(self, stack_minus_cells_v: list[float]) -> Iterator[Finding]:
+        for device, apart_v in enumerate(stack_minus_cells_v):
+            if not abs(apart_v) <= SUM_MISMATCH_V:
+                message = f"monitor {device + 1} reads its stack {apart_v:+.2f} V from the sum of its cells"
+                yield Finding("sum-mismatch", message, int(self._first_cells[device]) + 1, abs(apart_v), SUM_MISMATCH_V)
 
     def _check_wires(self, last_v: Floats, cell_v: Floats) -> Iterator[Finding]:
-        if cell := opposite_jump(last_v, cell_v):
-            jump_v = abs(float(cell_v[cell - 1] - last_v[cell - 1]))
-            message = f"cells {cell} and {cell + 1} jumped in opposite directions: the wire between them is loose"
-            yield Finding("open-wire", message, cell, jump_v, OPEN_WIRE_JUMP_V)
-
-    def _check_jump(self, time_s: float, last_v: Floats, cell_v: Floats, surplus_v: Floats) -> Iterator[Finding]:
-        """It takes both the cell's own jump and the stack's denial, so that noise in either cannot trip it."""
-        excess_v = self._usual_v - surplus_v
-        if not self._jumped and np.abs(excess_v).max() > CELL_JUMP_V:
-            # Against the others, not against itself: a step of current may cancel the jump.
-            apart_v = cell_v - last_v - np.median(cell_v - last_v)
-            size_v = np.minimum(np.abs(apart_v), excess_v * np.sign(apart_v))
-            index = int(size_v.argmax())
-            # A cell that goes to nothing, or comes back, has a fault of its own.
-            if size_v[index] > CELL_JUMP_V and min(last_v[index], cell_v[index]) >= UNDERVOLTAGE_V:
-                self._jumped = _Jump(time_s, index + 1, float(last_v[index]), float(self._usual_v[index]))
-        if not self._jumped:
+        if not (cell := opposite_jump(last_v, cell_v)):
             return
-        since_s, cell, reading_v, before_v = self._jumped
-        error_v = before_v - float(surplus_v[cell - 1])
-        off_v = abs(error_v)
-        jumped = f"cell {cell}'s reading jumped by {error_v:+.3f} V and its stack's did not"
-        if off_v <= CELL_JUMP_V / 2 or time_s - since_s >= CELL_JUMP_HELD_S:
-            self._jumped = None
-        elif cell_v[cell - 1] == reading_v:
-            yield _frozen(cell, reading_v, off_v)
-        # Only at first: a jump that lasts must latch at rest too, which an open wire does not.
-        elif time_s == since_s and cell in (1, len(cell_v)) and off_v > END_WIRE_JUMP_V:
-            message = f"{jumped}: the sense wire at that end of the pack may be loose"
-            yield Finding("open-wire", message, cell, off_v, END_WIRE_JUMP_V)
-        else:
-            yield Finding("cell-jump", f"{jumped}: check with a meter", cell, off_v, CELL_JUMP_V)
+        jump_v = abs(float(cell_v[cell - 1] - last_v[cell - 1]))
+        message = f"cells {cell} and {cell + 1} jumped in opposite directions: the wire between them is loose"
+        finding = Finding("open-wire", message, cell, jump_v, OPEN_WIRE_JUMP_V)
+        sound_v = float(last_v[cell - 1] - last_v[cell])
+        # A jump that brings the two together, or follows another, may be a mending, from readings that were not sound.
+        is_first = all(suspect.evidence != "wire" for suspect in self._suspects.standing)
+        if is_first and abs(cell_v[cell - 1] - cell_v[cell]) > abs(sound_v):
+            self._suspects.nominate(finding, "wire", sound_v=sound_v)
+        yield finding
 
-    def _check_frozen(self, cell_v: Floats) -> Iterator[Finding]:
-        drift_v = np.abs(self._usual_v - self._usual_when_moved_v)
-        index = int(drift_v.argmax())
-        if (hidden_v := float(drift_v[index])) > FROZEN_DRIFT_V:
-            yield _frozen(index + 1, float(cell_v[index]), hidden_v)
+    def _update_baselines(self, stack_minus_cells_v: list[float], upset: set[int], noise: Noise) -> list[int]:
+        """Returns the monitors whose baselines rest on too few scans to judge a still reading by."""
+        full_scans = max(round((noise.stack_v / _BASELINE_NOISE_V) ** 2), _LEAST_BASELINE_SCANS)
+        # One corrupt reading of the stack must not carry the baseline past a limit.
+        most_v = CELL_JUMP_V + 4 * noise.stack_v
+        young = []
+        for device, now_v in enumerate(stack_minus_cells_v):
+            mean_v, scans = self._baselines[device]
+            if device in upset:
+                mean_v, scans = 0.0, 0
+            elif scans == 0:
+                mean_v, scans = now_v, 1
+            else:
+                scans = min(scans + 1, full_scans)
+                mean_v += min(max(now_v - mean_v, -most_v), most_v) / scans
+            self._baselines[device] = mean_v, scans
+            if scans <= full_scans / 2:
+                young.append(device)
+        return young
 
-    def _check_heating(self, time_s: float, temp_c: Floats) -> Iterator[Finding]:
-        """One stray sample, high or low, is no rise: two in a row mark the low, and the one before must be halfway."""
-        last_c, self._last_c = self._last_c, temp_c
-        if last_c is None or not np.isfinite(low_c := np.maximum(last_c, temp_c)).all():
-            return
-        self._lows_c.append((time_s, low_c))
-        while time_s - self._lows_c[0][0] > HEATING_WINDOW_S:
-            self._lows_c.popleft()
-        # Three points of the window find its low well enough, at a tenth of the cost of all.
-        lows_c = self._lows_c
-        base_c = np.minimum(lows_c[0][1], np.minimum(lows_c[len(lows_c) // 3][1], lows_c[2 * len(lows_c) // 3][1]))
-        rise_k = np.where(last_c - base_c > HEATING_K / 2, temp_c - base_c, 0.0)
-        index = int(rise_k.argmax())
-        if (worst_k := float(rise_k[index])) > HEATING_K:
-            sensor, cell = name_sensor(index, self._settings)
-            message = f"{sensor} rose {worst_k:.1f} K within {HEATING_WINDOW_S:g} s"
-            yield Finding("fast-heating", message, cell, worst_k, HEATING_K)
+    def _check_frozen(self, scan: Scan, last_v: Floats | None, young: list[int], noise: Noise) -> list[Finding]:
+        cell_v, baseline_v = scan.cell_v, np.array([mean_v for mean_v, _ in self._baselines])[self._device_of]
+        moved = np.ones(len(cell_v), dtype=bool) if last_v is None else cell_v != last_v
+        if noise.cell_v > NOISY_V:
+            self._pack_when_moved_v = np.where(moved, cell_v.mean(), np.fmin(self._pack_when_moved_v, cell_v.mean()))
+        if young:
+            moved = moved | np.isin(self._device_of, young)
+        self._baseline_when_moved_v = np.where(moved, baseline_v, self._baseline_when_moved_v)
+        if self._saved_unmoved:
+            self._restore_unmoved(cell_v, young)
+        self._drift_v = baseline_v - self._baseline_when_moved_v
+        drifts_v = self._drift_v.tolist()
+        if (hidden_v := max(max(drifts_v), -min(drifts_v))) <= FROZEN_DRIFT_V:
+            return []
+        index = int(np.abs(self._drift_v).argmax())
+        reading_v, stack_v = float(cell_v[index]), float(scan.device_v[self._device_of[index]])
+        facts = {"still_v": (reading_v,), "sound_v": float(self._baseline_when_moved_v[index]), "stack_v": stack_v}
+        return [self._suspects.nominate(frozen_finding(index + 1, reading_v, hidden_v), "offset", **facts)]
+
+    def _restore_unmoved(self, cell_v: Floats, young: list[int]) -> None:
+        """A reading that was lagging before a start or a restart, and has not moved since, keeps its old baseline."""
+        waiting = []
+        for cell, reading_v, baseline_v in self._saved_unmoved:
+            if cell <= len(cell_v) and cell_v[cell - 1] == reading_v:
+                if self._device_of[cell - 1] in young:
+                    waiting.append((cell, reading_v, baseline_v))
+                else:
+                    self._baseline_when_moved_v[cell - 1] = baseline_v
+        self._saved_unmoved = tuple(waiting)

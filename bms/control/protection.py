@@ -3,13 +3,13 @@
 from typing import NamedTuple
 
 from bms.control.faults import FAULTS, SCAN_FAILURES, Reaction
-from bms.control.frozen_monitor import FrozenMonitorCheck
 from bms.control.gauge import best_current_a
-from bms.control.limits import check_limits
-from bms.control.plausibility import Plausibility
+from bms.control.history import History
 from bms.control.readings import Finding, Reading
+from bms.control.scan_checks import ScanChecks
 from bms.control.settings import Settings
 from bms.control.supply_checks import SupplyChecks
+from models.base import Flags
 
 # One failed scan is ridden through, unless it took so long that a second would break the promise of 4 s.
 SCAN_STALE_S = 1.5
@@ -28,28 +28,33 @@ class Verdict(NamedTuple):
 
 
 class Protection:
-    """Sees every unfiltered reading, in every state."""
+    """Sees every unfiltered reading, in every state. `scans` holds what has been learned from them."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, history: History | None = None) -> None:
+        self.scans = ScanChecks(settings, history or History())
         self._settings = settings
-        self._plausibility = Plausibility(settings)
-        self._frozen_monitor = FrozenMonitorCheck(settings)
         self._supply = SupplyChecks()
         self._since_s: dict[str, float] = {}
         self._good_scan_s, self._failed_scans = float("-inf"), 0
 
-    def check(self, reading: Reading, commanded_a: float) -> Verdict:
-        """Judge one reading. `commanded_a` is the command of the scan before."""
-        now_s = reading.time_s
-        findings = list(reading.reported)
+    def check(
+        self, reading: Reading, commanded_a: float, bleed: Flags | None = None, *, in_charge: bool = False
+    ) -> Verdict:
+        """Judge one reading. `commanded_a` and `bleed` are the demand of the scan before."""
+        now_s, findings = reading.time_s, list(reading.reported)
+        reported = {finding.name for finding in findings}
         self._failed_scans = 0 if reading.scan else self._failed_scans + 1
+        if "pc-sleep" in reported:
+            self.scans.restart_trends()
         if reading.scan:
             self._good_scan_s = now_s
-            # Our own finding comes first, since it carries the value.
-            findings[:0] = [*check_limits(reading.scan, self._settings), *self._plausibility.check(now_s, reading.scan)]
-            findings += self._frozen_monitor.check(now_s, reading.scan, best_current_a(commanded_a, reading.supply))
-        elif not any(finding.name in _SCAN_CAUSES for finding in findings):
+            current_a = best_current_a(commanded_a, reading.supply)
+            # Our own findings come first, since they carry the values.
+            findings[:0] = self.scans.check(now_s, reading.scan, current_a, bleed, reported, in_charge=in_charge)
+        elif reported.isdisjoint(_SCAN_CAUSES):
             findings.append(Finding("bridge-silent", "the cells have not been reported"))
+        if self.scans.suspects.standing:
+            findings += self.scans.suspects.findings()
         findings += self._supply.check(reading, commanded_a)
 
         if not findings:
@@ -68,6 +73,7 @@ class Protection:
         warnings = tuple(first[name] for name in names if name in _WARNINGS and self._has_lasted(name, now_s))
         names = [name for name in names if name not in _WARNINGS]
         lasted = [name for name in names if (stale if name in SCAN_FAILURES else self._has_lasted(name, now_s))]
+        self.scans.suspects.adopt(lasted)
         # Every start has a moment with no current yet, which must not refuse an operator's next command.
         present = tuple(first[name] for name in names if name != "pack-disconnected" or name in lasted)
         return Verdict(present, tuple(first[name] for name in lasted), warnings)

@@ -52,6 +52,7 @@ class Sample(NamedTuple):
     `current_a` is the best estimate of the string's current, and `measured_a` the supply's raw read-back.
     `current_a` and `bleed` have held since the scan before; the bleed itself was paused for the measurement.
     Each cell's state of charge lies between `soc_low` and `soc_high`, where those are known.
+    `noise_v` is the measured rms noise on one reading of a cell.
     """
 
     time_s: float
@@ -63,6 +64,7 @@ class Sample(NamedTuple):
     soc: Floats
     soc_low: Floats | None = None
     soc_high: Floats | None = None
+    noise_v: float = 0.0
 
 
 class Demand(NamedTuple):

@@ -16,6 +16,7 @@ from bms import __version__
 from bms.config import Config
 from bms.control.commands import Plan
 from bms.control.controller import Event
+from bms.control.history import History
 from bms.control.settings import Settings
 from bms.files.stored import dump_json
 from bms.runs.manifest import EVENTS, INPUTS, MANIFEST, SCANS, SUMMARY, Manifest
@@ -32,7 +33,7 @@ def level_of(event: Event) -> int:
     """How much an event matters, as a `logging` level."""
     if event["event"] in ("fault", "error"):
         return logging.ERROR
-    warned = event["event"] in ("warning", "hold", "override-expired")
+    warned = event["event"] in ("warning", "hold", "override-expired", "vouched")
     if warned or event.get("refused") or event.get("state") == "paused":
         return logging.WARNING
     return logging.DEBUG if event["event"] in ("decision", "wire") else logging.INFO
@@ -68,6 +69,7 @@ class Recorder:
         plan: Plan,
         files: Mapping[str, bytes],
         soc: Floats,
+        history: History,
         versions: Mapping[str, str],
         *,
         simulated: bool,
@@ -88,6 +90,7 @@ class Recorder:
             plan=plan,
             settings=self._settings,
             soc=tuple(soc.tolist()),
+            history=history,
             config=self._config.model_dump(mode="json", exclude_none=True),
         )
         self._spool.replace(folder / MANIFEST, dump_json(manifest).encode())

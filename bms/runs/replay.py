@@ -47,8 +47,11 @@ def replay(run: Run, plan: Plan, strategy: Strategy) -> Replayed:
     controller.step(first.reading)
     controller.gauge.soc = np.array(run.manifest.soc)
     try:
-        controller.start(plan, strategy)
+        controller.start(plan, strategy, run.manifest.history)
     except RefusedError as error:
+        if run.manifest.other_release:
+            refused = _outline(f"refused ({error})", controller.demand, [])
+            return Replayed(0, 0, [Difference(0.0, _outline(first.state, first.demand, []), refused)])
         raise InputError(f"{run.path}: its first scan is not one that a charge could start from ({error})") from error
 
     events: dict[int, list[Event]] = defaultdict(list)

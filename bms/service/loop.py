@@ -25,6 +25,9 @@ from firmware_bridge.link import Port
 
 # `start` and `clear` are judged on readings taken after they were sent, and wait this long for them at most.
 FRESH_WAIT_S = 8.0
+# On a noisy bench, a start in the daemon's first seconds waits until the noise has been measured.
+_NOISE_WAIT_S = 20.0
+# Long enough for a slow supply to answer STOP, and under the lease.
 _STOP_PROOF_S = 2.5
 _SUPPLY_CLOSE_S = 6.0
 _STOP_UNCONFIRMED = Finding("stop-unconfirmed", "the supply has not confirmed STOP, and may still be charging the pack")
@@ -241,7 +244,7 @@ class Service:
             # Nothing sent before a stop may take effect after it.
             while self._waiting:
                 self._answer(self._waiting.popleft()[0], RefusedError(f"overtaken by {request.verb}"))
-        elif request.verb in ("start", "clear") or self._waiting:
+        elif self._needs_fresh_readings(request) or self._waiting:
             if request.verb == "clear" and not request.expired:
                 self.supply.clear_alarms()
             self.monitors.test_wires_next()
@@ -249,17 +252,25 @@ class Service:
             return
         self._carry_out(request)
 
+    def _needs_fresh_readings(self, request: Request) -> bool:
+        return request.verb in ("start", "clear") or (request.verb == "balance" and bool(self.controller.faults))
+
     def _has_fresh_readings(self, request: Request, sent_s: float) -> bool:
         supply = self.controller.reading.supply
         if request.verb == "start" and not request.prepared.done():
             return time.monotonic() - request.made_s > FRESH_WAIT_S
-        if request.verb not in ("start", "clear") or self.runtime.now_s() - sent_s > FRESH_WAIT_S:
+        waited_s, controller = self.runtime.now_s() - sent_s, self.controller
+        if request.verb == "start" and controller.reading.scan and controller.protection.scans.noise_meter.is_unsure:
+            return waited_s > _NOISE_WAIT_S
+        if request.verb == "balance" and controller.faults:
+            return waited_s > FRESH_WAIT_S or (
+                controller.reading.scan is not None and controller.reading.time_s >= sent_s
+            )
+        if request.verb not in ("start", "clear") or waited_s > FRESH_WAIT_S:
             return True
         if request.verb == "clear":
             return self.supply.failed or (supply is not None and supply.time_s > self.supply.cleared_s >= sent_s)
-        hopeless = (
-            self.supply.failed or self.controller.charge or self.controller.faults or request.prepared.exception()
-        )
+        hopeless = self.supply.failed or controller.charge or controller.faults or request.prepared.exception()
         return bool(hopeless) or (supply is not None and supply.time_s > sent_s)
 
     def _carry_out(self, request: Request) -> None:

@@ -66,6 +66,7 @@ class RunKeeper:
         if self._state_path:
             saved, damage = load_state(self._state_path, config.pack.name)
         self.controller: Controller = saved.controller(settings, config.pack.name)
+        self._suspected = self.controller.protection.scans.suspected()
         self.last_charge: dict[str, Any] | None = saved.last_charge
         self.cut_off = saved.cut_off
         """Whether the last daemon ended in the middle of a charge, without a word."""
@@ -81,9 +82,9 @@ class RunKeeper:
     def start(self, plan: Plan, prepared: Prepared, folder: Path | None, versions: Mapping[str, str]) -> None:
         """Start a charge and its run, or raise `RefusedError`."""
         soc, first = self.controller.check_start(), self._row()
-        self.controller.start(plan, prepared.strategy)
+        history = self.controller.start(plan, prepared.strategy)
         folder = folder or dated_folder(self._config.service.runs_dir, self._runtime.unix_s(), secrets.token_hex(2))
-        self._recorder.open(folder, first, plan, prepared.files, soc, versions, simulated=self._simulated)
+        self._recorder.open(folder, first, plan, prepared.files, soc, history, versions, simulated=self._simulated)
         self._prepared, self._close_s, self.details = prepared, math.inf, {}
         self.last_charge = {"run": str(folder)}
         settings, scan = self.controller.settings, first.reading.scan
@@ -123,7 +124,9 @@ class RunKeeper:
                 self.details = self._prepared.strategy.details()
         if any(event["event"] == "fault" for event in events):
             self.note("wire", traffic=self.wire.recent())
-        if self._runtime.now_s() >= self._save_s or any(event["event"] in ("state", "fault") for event in events):
+        suspected, self._suspected = self._suspected, self.controller.protection.scans.suspected()
+        changed = suspected != self._suspected or any(event["event"] in ("state", "fault") for event in events)
+        if changed or self._runtime.now_s() >= self._save_s:
             self.save()
 
     def save(self) -> None:
@@ -140,8 +143,10 @@ class RunKeeper:
             soc=None if controller.gauge.soc is None else tuple(controller.gauge.soc.round(6).tolist()),
             interrupted=controller.state is State.INTERRUPTED,
             last_charge=self.last_charge,
+            history=controller.protection.scans.history().for_restart(),
         )
-        self._state_spool.replace(self._state_path, dump_json(state).encode(), vital=bool(state.faults))
+        vital = bool(state.faults or state.history.suspects)
+        self._state_spool.replace(self._state_path, dump_json(state).encode(), vital=vital)
 
     def disk_problem(self) -> str:
         """Why the logs or the saved state are not reaching the disk, or nothing if they are."""

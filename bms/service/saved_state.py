@@ -1,4 +1,4 @@
-"""What survives a restart: latched faults, state of charge, and whether a charge was under way."""
+"""What survives a restart: latched faults, suspect cells and channels, state of charge, and any charge under way."""
 
 import itertools
 from contextlib import suppress
@@ -9,6 +9,7 @@ import numpy as np
 from pydantic import Field
 
 from bms.control.controller import Controller
+from bms.control.history import History
 from bms.control.readings import Finding
 from bms.control.settings import Settings
 from bms.errors import InputError
@@ -33,12 +34,13 @@ class SavedState(Checked):
     """`last_charge` has no `outcome` while that charge is under way."""
 
     format: Literal["bench-bms-state"] = "bench-bms-state"
-    format_version: Literal[1] = 1
+    format_version: Literal[1, 2] = 2
     pack: str
     faults: tuple[SavedFault, ...]
     soc: tuple[Annotated[float, Field(ge=-10, le=10)], ...] | None = None
     interrupted: bool = False
     last_charge: dict[str, Any] | None = None
+    history: History = History()
 
     @property
     def cut_off(self) -> bool:
@@ -46,11 +48,17 @@ class SavedState(Checked):
         return self.last_charge is not None and "outcome" not in self.last_charge
 
     def controller(self, settings: Settings, pack: str) -> Controller:
-        """Control as it was left. Faults belong to the bench; the state of charge only to the same pack."""
+        """Control as it was left. Faults and history belong to the bench; the state of charge only to the same pack."""
         same_pack = self.soc is not None and (self.pack, len(self.soc)) == (pack, settings.cells)
         faults = [Finding(**fault.model_dump()) for fault in self.faults]
         soc = np.array(self.soc) if same_pack else None
-        return Controller(settings, soc, faults, interrupted=self.interrupted or self.cut_off)
+        interrupted = self.interrupted or self.cut_off
+        controller = Controller(settings, soc, faults, interrupted=interrupted, history=self.history)
+        for fault in faults:
+            # Version 1 kept no evidence, so only an operator can say that such a channel is sound again.
+            if self.format_version == 1 and fault.name == "cell-jump" and fault.cell:
+                controller.protection.scans.suspects.add(fault, "none")
+        return controller
 
 
 def load_state(path: Path, pack: str) -> tuple[SavedState, Finding | None]:

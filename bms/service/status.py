@@ -8,6 +8,7 @@ import numpy as np
 from bms import __version__
 from bms.config import Config
 from bms.control.controller import cell_numbers
+from bms.control.history import Noise, Suspect
 from bms.control.holds import Hold
 from bms.control.override import Timed
 from bms.control.readings import Demand, Finding, Scan, SupplyReading
@@ -33,6 +34,8 @@ class Snapshot(NamedTuple):
     faults: tuple[Finding, ...]
     present: tuple[Finding, ...]
     hold: Hold | None
+    suspects: tuple[Suspect, ...]
+    noise: Noise
     warnings: list[str]
     demand: Demand
     current_a: float
@@ -71,6 +74,8 @@ def take_snapshot(keeper: RunKeeper, monitors: Monitors, supply: SupplyWorker, p
         tuple(controller.faults),
         controller.present,
         controller.hold,
+        controller.protection.scans.suspects.standing,
+        controller.protection.scans.noise_meter.noise,
         (keeper.warnings if charge else []) + [warning.message for warning in controller.warnings.standing.values()],
         controller.demand,
         controller.current_a,
@@ -116,6 +121,8 @@ def describe(now: Snapshot, now_s: float, config: Config, settings: Settings, *,
         "faults": [fault._asdict() for fault in now.faults],
         "problems": [finding._asdict() for finding in now.present],
         "hold": now.hold and _describe_hold(now.hold, now_s),
+        "suspects": [suspect.finding._asdict() for suspect in now.suspects],
+        "noise": {"cell_v": round(now.noise.cell_v, 5), "temp_k": round(now.noise.temp_k, 3)},
         "warnings": standing_warnings(settings) + now.warnings,
         "version": __version__,
         "simulated": simulated,
