@@ -74,7 +74,7 @@ class CellJumpCheck:
                     with_step=abs(common_v) > abs(size_v) / 2,
                     sound_v=sound_v,
                     sound_scans=sound_scans,
-                    stack_v=float(scan.device_v[device]),
+                    stack_v=sound_v + float(level_v[np.equal(self._device_of, device)].sum()),
                 )
 
     def judge(self, scan: Scan, stack_minus_cells_v: Sequence[float], noise: Noise) -> Iterator[Finding]:

@@ -7,6 +7,7 @@ from bms.control.settings import Settings
 
 # No lithium or sodium cell that is worth charging rests this low, and a missing or shorted input reads 0 V.
 ZERO_CELL_V = 0.5
+UNDERVOLTAGE_V = 2.0
 # A pack held for the cold goes on this far above its limit, so that noise or a draught cannot start and stop it.
 COLD_RECOVERY_K = 3.0
 

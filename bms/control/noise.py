@@ -21,6 +21,8 @@ BATCH_SCANS = 16
 # Fewer scans than this give an estimate too loose to tell the user.
 REPORT_SCANS = 4
 _MEMORY_SCANS = 128
+# The estimate from one batch may be this much too low.
+_NEAR_SHARE = 0.75
 # The monitor converts its stack in steps eight times a cell's, and the cells' own noise adds to the difference.
 _STACK_PER_CELL_NOISE = 9.0
 # One step of each converter. A flicker of this size is never taken for an outlier.
@@ -45,8 +47,11 @@ class NoiseMeter:
 
     @property
     def is_unsure(self) -> bool:
-        """Whether a few more scans are needed before a start can be judged."""
-        return self.noise.scans < (BATCH_SCANS if self.is_noisy else REPORT_SCANS)
+        """Whether a few more scans are needed before a start can be judged. Near a limit, it takes more."""
+        noise = self.noise
+        if max(noise.cell_v / self._limit_v, noise.temp_k / TOO_NOISY_K) > _NEAR_SHARE:
+            return noise.scans < 4 * BATCH_SCANS
+        return noise.scans < (BATCH_SCANS if self.is_noisy else REPORT_SCANS)
 
     def add(self, scan: Scan) -> None:
         """Take in one good scan. The estimate follows each of the first few, and then each batch."""
@@ -81,13 +86,14 @@ class NoiseMeter:
             return []
         # An estimate from a few scans is loose, and gets the benefit of the doubt.
         factor = (IN_CHARGE_FACTOR if in_charge else 1.0) * (1 + 2 / noise.scans)
-        words = f"the readings carry {noise.cell_v * 1000:.1f} mV and {noise.temp_k:.2f} K of noise"
         advice = "shorten or twist the sense leads, and keep them from the supply's"
         for value, limit in ((noise.cell_v, self._limit_v), (noise.temp_k, TOO_NOISY_K)):
             if value > factor * limit:
+                words = f"the readings carry {noise.cell_v * 1000:.1f} mV and {noise.temp_k:.2f} K of noise"
                 limits = f"the limits are {self._limit_v * 1000:.1f} mV and {TOO_NOISY_K} K"
                 return [Finding("too-noisy", f"{words}, and {limits}: {advice}", None, value, factor * limit)]
-        return [Finding("noisy-readings", f"{words}, so some checks take longer: {advice}")]
+        words = f"the readings carry over {NOISY_V * 1000} mV or {NOISY_K} K of noise, so some checks take longer"
+        return [Finding("noisy-readings", f"{words}: {advice}", None, noise.cell_v, NOISY_V)]
 
 
 def _deviation(series: Floats, step: float) -> float:

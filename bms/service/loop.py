@@ -25,8 +25,8 @@ from firmware_bridge.link import Port
 
 # `start` and `clear` are judged on readings taken after they were sent, and wait this long for them at most.
 FRESH_WAIT_S = 8.0
-# On a noisy bench, a start in the daemon's first seconds waits until the noise has been measured.
-_NOISE_WAIT_S = 20.0
+# On a noisy bench, a start in the daemon's first minute waits until the noise has been measured.
+_NOISE_WAIT_S = 70.0
 # Long enough for a slow supply to answer STOP, and under the lease.
 _STOP_PROOF_S = 2.5
 _SUPPLY_CLOSE_S = 6.0

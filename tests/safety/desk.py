@@ -6,7 +6,9 @@ import numpy as np
 
 from bms.control.commands import Command, Plan
 from bms.control.controller import Controller
+from bms.control.history import History
 from bms.control.readings import Reading, Sample, Scan, SupplyReading
+from bms.control.scan_checks import ScanChecks
 from bms.control.settings import Settings
 from bms.control.strategies.base import Proposal, Strategy
 from bms.files.cells import load_cell
@@ -37,9 +39,9 @@ def values(count, usual, odd=None):
     return array
 
 
-def scan(cells=None, sensors=None, *, volts=3.75, temp_c=25.0, surplus_v=(0.0, 0.0)):
+def scan(cells=None, sensors=None, *, volts=3.75, temp_c=25.0, stack_error_v=(0.0, 0.0)):
     cell_v = values(CELLS, volts, cells)
-    return Scan(cell_v, cell_v.reshape(2, -1).sum(axis=1) + surplus_v, values(SENSORS, temp_c, sensors))
+    return Scan(cell_v, cell_v.reshape(2, -1).sum(axis=1) + stack_error_v, values(SENSORS, temp_c, sensors))
 
 
 def sample(current_a=0.0, cells=None, sensors=None, *, volts=3.75, temp_c=25.0, bleed=()):
@@ -61,6 +63,18 @@ def facts(findings):
     return [(finding.name, finding.cell, finding.value, finding.limit) for finding in findings]
 
 
+def first_finding(sample_at, until_s, *, in_charge=True, every_s=10, bench=None):
+    """When the slow checks first find something in a series of samples, and what it is."""
+    checks = ScanChecks(bench or settings(), History())
+    for time_s in range(0, until_s + 1, every_s):
+        _, cell_v, temp_c, current_a, _, bleed, *_ = sample_at(time_s)
+        read = Scan(cell_v, cell_v.reshape(2, -1).sum(axis=1) + 1e-6 * (time_s % 7), temp_c)
+        for finding in checks.check(500.0 + time_s, read, current_a, bleed, set(), in_charge=in_charge):
+            if finding.name in ("internal-short", "bleed-stuck"):
+                return time_s, finding
+    return None
+
+
 class Fixed(Strategy):
     def __init__(self, current_a=1.3, bleed=()):
         self.current_a, self.bleed = current_a, np.isin(np.arange(1, CELLS + 1), bleed)
@@ -74,7 +88,7 @@ class Desk:
 
     def __init__(self, first=None, **changes):
         self.controller = Controller(settings(**changes))
-        self.time_s, self.scan, self._noise_v = 0.0, first or scan(), 0.001
+        self.time_s, self.scan, self.noise_v = 0.0, first or scan(), 0.001
         self.step()
 
     @property
@@ -91,8 +105,8 @@ class Desk:
             self.time_s += every_s
             volts = float(self.scan.cell_v.sum()) if self.scan else 0.0
             seen = supply(self.time_s, demand.current_a * demand.output_on, on=demand.output_on, volts=volts)
-            self._noise_v = -self._noise_v
-            read = self.scan and self.scan._replace(device_v=self.scan.device_v + self._noise_v)
+            self.noise_v = -self.noise_v
+            read = self.scan and self.scan._replace(device_v=self.scan.device_v + self.noise_v)
             self.controller.step(Reading(self.time_s, read, seen, tuple(reported)))
         return self.controller.demand
 

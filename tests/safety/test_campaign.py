@@ -7,10 +7,10 @@ import pytest
 from benchmarks import campaign
 from benchmarks.trials import EXPECTED, PHASES, SLOW, Trial, plan_trials, run_trial
 from bms.bench.faults import INJECTABLE
-from bms.control import limits
 from bms.control.controller import Controller
 from bms.control.faults import FAULTS
 from bms.control.governor import Governor
+from bms.control.settings import Settings
 from bms.control.states import MOVES, State
 from drivers.magna import Supply
 
@@ -85,7 +85,7 @@ def test_the_judge_sees_current_that_never_stops():
 
 
 def test_the_judge_sees_a_slow_or_missing_check(monkeypatch):
-    monkeypatch.setattr(limits, "COLD_C", -10.0)
+    monkeypatch.setattr(Settings, "cold_c", -10.0)
     assert run_trial(Trial("cold")).misses == ["not noticed"]
     monkeypatch.setitem(FAULTS, "zero-cell", FAULTS["zero-cell"]._replace(persist_s=5.0))
     assert run_trial(Trial("zero-cell")).misses == ["wrong name"]

@@ -1,12 +1,14 @@
 import numpy as np
 import pytest
 
-from bms.control.faults import FAULTS, SCAN_FAILURES
+from bms.control.faults import FAULTS, SCAN_FAILURES, Reaction
 from bms.control.protection import Protection
 from bms.control.readings import Finding, Reading
+from bms.control.settings import Timing
 from tests.safety.desk import CELLS, SENSORS, facts, names, scan, settings, supply
 
 SETTINGS, GOOD = settings(), scan()
+WARNINGS = {name for name, rule in FAULTS.items() if rule.reaction is Reaction.WARN}
 PERSIST_S = {
     "cell-jump": 2,
     "frozen-cell": 1,
@@ -22,13 +24,24 @@ def check(protection, time_s, *reported, cells=GOOD):
     return protection.check(Reading(time_s, cells, supply(time_s), findings), 0.0)
 
 
-@pytest.mark.parametrize("name", sorted(set(FAULTS) - SCAN_FAILURES))
+@pytest.mark.parametrize("name", sorted(set(FAULTS) - SCAN_FAILURES - WARNINGS))
 def test_each_fault_is_confirmed_when_it_has_lasted(name):
     protection, persist_s = Protection(SETTINGS), PERSIST_S.get(name, 0)
     assert names(check(protection, 50.0, name).confirmed) == [name] * (persist_s == 0)
     if persist_s:
         assert not check(protection, 50.0 + persist_s - 0.101, name).confirmed
         assert names(check(protection, 50.0 + persist_s - 0.099, name).confirmed) == [name]
+
+
+@pytest.mark.parametrize("name", sorted(WARNINGS))
+def test_a_warning_stands_in_nobodys_way(name):
+    assert check(Protection(SETTINGS), 0.0, name) == ((), (), (Finding(name, name),))
+
+
+def test_with_faster_scans_the_waits_are_shorter():
+    fast = Protection(settings(timing=Timing(scan_s=0.25)))
+    assert [bool(check(fast, step / 4, "sum-mismatch").confirmed) for step in range(3)] == [False, False, True]
+    assert [bool(check(fast, step / 4, "scan-lost", cells=None).confirmed) for step in (3, 4)] == [False, True]
 
 
 def test_a_scan_that_is_early_by_exactly_the_jitter_counts():
@@ -76,7 +89,7 @@ def test_causes_come_before_effects_and_our_own_figures_before_the_chips():
 
 
 def test_the_supply_and_the_plausibility_of_scans_are_checked():
-    verdict = Protection(SETTINGS).check(Reading(0.0, scan(surplus_v=(1.0, 0.0)), None), 0.0)
+    verdict = Protection(SETTINGS).check(Reading(0.0, scan(stack_error_v=(1.0, 0.0)), None), 0.0)
     assert names(verdict.present) == ["sum-mismatch", "supply-silent"]
 
 
