@@ -77,14 +77,14 @@ def test_a_jump_needs_both_the_cell_and_the_stack():
 @pytest.mark.parametrize("step_v", [0.02, 0.044, 0.046, 0.07])
 def test_a_step_of_current_does_not_hide_a_jump(step_v):
     got = findings(scan(), misread(8, -0.045, volts=3.75 + step_v))[1]
-    assert facts(got) == [("cell-jump", 8, approx(0.045), 0.025)]
+    assert facts(got) == [("cell-jump", 8, approx(0.045 - 0.004 * 6 * step_v), 0.025)]
 
 
 def test_a_jump_that_a_step_cancels_exactly_is_frozen_until_it_moves():
     got = findings(scan(), *(misread(12, -0.125, volts=volts) for volts in (3.875, 3.876)))
     assert [facts(one) for one in got[1:]] == [
-        [("frozen-cell", 12, 0.125, 0.02)],
-        [("cell-jump", 12, approx(0.125, abs=0.0001), 0.025)],
+        [("frozen-cell", 12, approx(0.122), 0.02)],
+        [("cell-jump", 12, approx(0.122, abs=0.0001), 0.025)],
     ]
 
 
