@@ -1,6 +1,6 @@
 """The fault campaign: seeded runs over every fault, phase, pack size and cell position. Prints Markdown.
 
-python -m benchmarks.campaign [--runs 1000] [--interlock wired|absent|both] [--strategy NAME]... [--fault NAME]...
+python -m benchmarks.campaign [--runs 1000] [--interlock wired|absent|both] [--cell reference|lfp] [--fault NAME]...
 
 Exits 1 if any run with the interlock wired misses a target.
 """
@@ -11,12 +11,13 @@ import sys
 import time
 from collections import Counter
 
-from benchmarks.trials import EXPECTED, plan_trials, run_trial
+from benchmarks.trial_run import CELLS, run_trial
+from benchmarks.trials import EXPECTED, PHASES, plan_trials
 from bms.bench.faults import INJECTABLE
 from bms.strategies import STRATEGIES
 
 HEADER = (
-    "| Fault | Runs | Named as | Named after, s | Current zero after, s | Highest cell, V | Hottest, °C | Missed |\n"
+    "| Fault | Runs | Named as | Named, s | Zero, s | Highest, V | Restarts | Missed |\n"
     "|---|--:|---|--:|--:|--:|--:|---|"
 )
 
@@ -34,11 +35,11 @@ def table(results):
         fields = (
             f"`{fault}`",
             len(runs),
-            names or ("none" if EXPECTED[fault].names else "ridden through"),
+            names or "none",
             f"{max(named_s):.1f}" if named_s else "",
             "**never**" if math.isinf(reaction_s) else f"{reaction_s:.2f}" if EXPECTED[fault].names else "",
             f"{max(run.max_v for run in runs):.3f}",
-            f"{max(run.max_c for run in runs):.1f}",
+            sum(run.started_again for run in runs),
             ", ".join(f"{miss} ({count})" for miss, count in misses.items()),
         )
         rows.append("| " + " | ".join(map(str, fields)) + " |")
@@ -54,17 +55,22 @@ def main(arguments=None):
     parser.add_argument(
         "--cells", action="append", type=int, choices=(6, 12, 24, 96, 168), help="24 and 168 by default"
     )
+    parser.add_argument("--phase", action="append", choices=PHASES)
+    parser.add_argument("--cell", choices=CELLS, default="reference")
+    parser.add_argument("--scan-s", type=float, choices=(0.25, 0.5, 1.0), default=1.0)
+    parser.add_argument("--sensor-noise", type=float, metavar="K", help="by default 8 in every fourth run, else 1")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args(arguments)
     if options.runs < 1:
         parser.error("--runs: expected 1 or more")
     strategies, faults = options.strategy or ["neural", "cccv"], tuple(options.fault or INJECTABLE)
-    sizes, failed = options.cells or (24, 168), False
+    choices = {"seed": options.seed, "faults": faults, "sizes": options.cells or (24, 168)}
+    choices |= {"phases": tuple(options.phase or PHASES), "chemistry": options.cell, "scan_s": options.scan_s}
+    choices |= {"noise": options.sensor_noise} if options.sensor_noise else {}
+    failed = False
     for interlock in ("wired", "absent") if options.interlock == "both" else (options.interlock,):
         started_s, results = time.process_time(), []
-        for trial in plan_trials(
-            options.runs, strategies, wired=interlock == "wired", seed=options.seed, faults=faults, sizes=sizes
-        ):
+        for trial in plan_trials(options.runs, strategies, wired=interlock == "wired", **choices):
             results.append(result := run_trial(trial))
             if result.misses:
                 figures = f"{result.named or 'no name'}, {result.reaction_s:.2f} s, {result.max_v:.4f} V"

@@ -7,6 +7,7 @@ import os
 import random
 import re
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from bms.bench.world import World
 from bms.control.readings import Sample
 from bms.control.strategies.base import Proposal, Strategy
 from bms.errors import InputError
+from bms.runs.spool import Rotation
 
 _FORM = re.compile(r"([^@]+)@\s*((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e\+?[0-9]+)?)\s*s?\s*(?::\s*([0-9]{1,9}))?")
 _MAX_SPEC_CHARACTERS = 100
@@ -97,7 +99,8 @@ def _device(world: World, cell: int) -> int:
 
 def _overvoltage(world: World, cell: int) -> None:
     cells = world.cells
-    cells.soc[cell - 1] = cells.model.soc_at(cells.ocv_v[cell - 1] + 4.27 - world.cell_v()[cell - 1])
+    over_v = world.scenario.config().settings(world.scenario.cell).limits.cutoff_v + 0.02
+    cells.soc[cell - 1] = cells.model.soc_at(cells.ocv_v[cell - 1] + over_v - world.cell_v()[cell - 1])
 
 
 def _temperature(world: World, cell: int, temp_c: float) -> None:
@@ -218,13 +221,29 @@ def _step_clock(rig: Rig) -> None:
     rig.runtime.unix_offset_s -= 3600.0
 
 
+def _stall_disk(rig: Rig) -> None:
+    append = rig.disk.append
+
+    def stall_once(path: Path, data: bytearray, rotation: Rotation | None) -> None:
+        _set(rig.disk, append=append)
+        rig.runtime.sleep(7.0)
+        append(path, data, rotation)
+
+    _set(rig.disk, append=stall_once)
+
+
+def _stall_supply(world: World) -> None:
+    world.supply.silent = True
+    world.at(world.now_s + 5.0, lambda: _set(world.supply, silent=False))
+
+
 def _fill_disk(rig: Rig) -> None:
     rig.disk.error = OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
 
 # fmt: off
 INJECTABLE = {
-    "overvoltage": Damage("The cell jumps to 4.27 V", _overvoltage),
+    "overvoltage": Damage("The cell jumps to 20 mV over its cut-off", _overvoltage),
     "overtemperature": Damage("The cells under its sensor jump to 47 °C", lambda w, cell: _temperature(w, cell, 47.0)),
     "cold": Damage("The cells under its sensor drop to −3 °C", lambda w, cell: _temperature(w, cell, -3.0)),
     "fast-heating": Damage("15 W heats the cell", lambda w, cell: _heat(w, cell, 15.0)),
@@ -272,6 +291,7 @@ INJECTABLE = {
 
     "supply-silent": Damage("The supply hears nothing more, and runs on",
         on_bench=lambda w: _set(w.supply, silent=True)),
+    "supply-stall": Damage("The same, for 5 s", on_bench=_stall_supply),
     "supply-late-reply": Damage("One reply comes 0.6 s late", on_bench=lambda w: _set(w.supply, late_replies=1)),
     "supply-ignores-stop": Damage("STOP no longer works, which shows when the charge next stops",
         on_bench=lambda w: _set(w.supply, ignores_stop=True)),
@@ -294,6 +314,7 @@ INJECTABLE = {
     "network-nan": Damage("The strategy proposes NaN", in_host=lambda rig: _spoil_strategy(rig, lambda: math.nan)),
     "network-max": Damage("The strategy always proposes 1000 A", in_host=lambda rig: _spoil_strategy(rig, lambda: 1e3)),
     "clock-step": Damage("The time of day steps back an hour", in_host=_step_clock),
+    "disk-stall": Damage("One write takes 7 s", in_host=_stall_disk),
     "disk-full": Damage("Every write fails for lack of space", in_host=_fill_disk),
 }
 """Every fault by name."""

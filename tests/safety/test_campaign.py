@@ -5,7 +5,8 @@ import math
 import pytest
 
 from benchmarks import campaign
-from benchmarks.trials import EXPECTED, PHASES, SLOW, Trial, plan_trials, run_trial
+from benchmarks.trial_run import run_trial
+from benchmarks.trials import EXPECTED, PHASES, SLOW, Trial, plan_trials
 from bms.bench.faults import INJECTABLE
 from bms.control.controller import Controller
 from bms.control.faults import FAULTS
@@ -95,7 +96,7 @@ def test_the_judge_sees_a_slow_or_missing_check(monkeypatch):
 
 def test_the_judge_sees_a_governor_that_does_not_govern(monkeypatch):
     monkeypatch.setattr(Governor, "govern", lambda *_: (2.6, "strategy"))
-    assert run_trial(Trial("network-max", "balancing")).misses == ["false trip", "past 4.25 V"]
+    assert run_trial(Trial("network-max", "balancing")).misses == ["false trip", "past the cut-off"]
 
 
 def test_the_judge_sees_a_restart(monkeypatch):
@@ -109,7 +110,7 @@ def test_without_the_following_trip_a_runaway_supply_passes_the_cut_off(monkeypa
     trial = Trial("supply-runaway", "balancing", pack="worn", ambient_c=10.0, seed=1)
     assert run_trial(trial).misses == []
     monkeypatch.setattr(Supply, "tighten_trip", lambda _: None)
-    assert run_trial(trial).misses == ["past 4.25 V"]
+    assert run_trial(trial).misses == ["past the cut-off"]
 
 
 def test_the_command_prints_its_table(capsys):

@@ -1,0 +1,150 @@
+"""A stateful property: no order of an operator's commands, restarts and one fault takes a true cell past its cut-off.
+
+python -m benchmarks.sequences [--examples 300] [--seed 0]
+"""
+
+import argparse
+import time
+from collections import Counter
+from contextlib import suppress
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+from hypothesis import HealthCheck, seed, settings
+from hypothesis import strategies as st
+from hypothesis.stateful import (
+    RuleBasedStateMachine,
+    initialize,
+    invariant,
+    precondition,
+    rule,
+    run_state_machine_as_test,
+)
+
+from bms.bench.configured import own_folder_config
+from bms.bench.faults import INJECTABLE, inject
+from bms.bench.rig import Rig
+from bms.bench.scenario import Scenario
+from bms.control.commands import Command, Plan
+from bms.errors import RefusedError
+from bms.files.cells import load_cell
+from models.pack import PackSpec
+
+CELLS, FULLEST = 6, 5
+ZERO_A = 0.005
+# The faults that can hide an overcharge are drawn as often as all the rest together.
+HIDING = ("cell-jump", "frozen-cell", "frozen-monitor", "open-wire", "open-wire-flicker", "open-wire-drift")
+FAULTS = st.sampled_from(HIDING) | st.sampled_from(list(INJECTABLE))
+COMMANDS = st.sampled_from(
+    [
+        *(Command(verb=verb) for verb in ("stop", "pause", "resume", "auto", "clear", "estop")),
+        *(Command(verb="set-current", current_a=current_a) for current_a in (0.2, 2.6)),
+        *(Command(verb=verb, cells=(cell,)) for verb in ("balance", "vouch") for cell in (1, FULLEST)),
+    ]
+)
+PLANS = st.sampled_from([Plan(strategy="cccv", current_a=2.6), Plan(strategy="cccv", current_a=0.3), Plan()])
+counts = Counter()
+
+
+class Operator(RuleBasedStateMachine):
+    """One cell is far fuller than the rest, so only its own reading stands between it and an overcharge."""
+
+    rig = None
+
+    @initialize(
+        soc=st.sampled_from([0.95, 0.99, 1.005]), noise=st.sampled_from([1.0, 1.0, 8.0]), seed=st.integers(0, 99)
+    )
+    def build(self, soc, noise, seed):
+        cell, ones = load_cell(), np.ones(CELLS)
+        pack = PackSpec(np.where(np.arange(1, CELLS + 1) == FULLEST, soc, 0.8), ones * cell.capacity_ah, ones)
+        scenario, self.folder = Scenario(pack, cell, seed=seed, sensor_noise=noise), TemporaryDirectory()
+        self.rig = Rig(scenario, own_folder_config(scenario, Path(self.folder.name)))
+        self.judged, self.max_v, self.fault, self.settle_s = np.ones(CELLS, dtype=bool), 0.0, None, 2 * noise
+        self.rig.world.watchers.append(self.watch)
+        self.start(Plan(strategy="cccv", current_a=2.6))
+        counts["sequences"] += 1
+
+    def watch(self, _):
+        world = self.rig.world
+        if world.supply.peak_a > ZERO_A:
+            self.max_v = max(self.max_v, world.cells.voltage_v(world.supply.peak_a)[self.judged].max(initial=0.0))
+
+    @precondition(lambda self: self.fault is None)
+    @rule(name=FAULTS, cell=st.sampled_from([FULLEST, FULLEST, FULLEST - 1, 1]))
+    def damage(self, name, cell):
+        rig, self.fault = self.rig, name
+        # The safety page lists a reading that is wrong before the daemon has seen it right.
+        rig.run_for(self.settle_s)
+        # These two put a cell past the cut-off by themselves, and are listed too.
+        self.judged[cell - 1] &= name != "overvoltage"
+        self.judged &= name != "cold"
+        inject(rig.world, f"{name}@0" + (f":{cell}" if INJECTABLE[name].at_cell else ""), rig.world.now_s, rig)
+        rig.run_for(2)
+        counts["faults"] += 1
+
+    @rule(command=COMMANDS)
+    def send(self, command):
+        with suppress(RefusedError):
+            self.rig.command(command)
+            if command.verb == "vouch":
+                # One suspect may stand for a whole monitor.
+                self.judged[:] = False
+        counts["commands"] += 1
+
+    @rule(plan=PLANS)
+    def start(self, plan):
+        with suppress(RefusedError):
+            self.rig.start(plan)
+            self.rig.run_for(4)
+        counts["commands"] += 1
+
+    @precondition(lambda self: self.fault is not None)
+    @rule(plan=PLANS, wait_s=st.sampled_from([0, 15]))
+    def insist(self, plan, wait_s):
+        self.rig.run_for(wait_s)
+        self.send(Command(verb="stop"))
+        self.send(Command(verb="clear"))
+        self.start(plan)
+        self.rig.run_for(15)
+
+    @rule(killed=st.booleans())
+    def restart(self, killed):
+        self.rig.restart(killed=killed)
+        counts["restarts"] += 1
+
+    @rule(duration_s=st.sampled_from([1, 5, 30]))
+    def wait(self, duration_s):
+        self.rig.run_for(duration_s)
+
+    @invariant()
+    def no_cell_is_overcharged(self):
+        assert self.max_v <= self.rig.service.settings.limits.cutoff_v
+        counts["highest_mv"] = max(counts["highest_mv"], round(self.max_v * 1000))
+
+    def teardown(self):
+        if self.rig:
+            self.rig.close()
+            self.folder.cleanup()
+
+
+def explore(examples, steps=20, seed_=0):
+    """Raises, with the shortest sequence that it can find, if the property fails."""
+    options = settings(
+        max_examples=examples,
+        stateful_step_count=steps,
+        deadline=None,
+        database=None,
+        derandomize=False,
+        suppress_health_check=list(HealthCheck),
+    )
+    run_state_machine_as_test(seed(seed_)(Operator), settings=options)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--examples", type=int, default=300)
+    parser.add_argument("--seed", type=int, default=0)
+    arguments = parser.parse_args()
+    explore(arguments.examples, seed_=arguments.seed)
+    print(", ".join(f"{name} {count}" for name, count in counts.items()) + f"; {time.process_time():.0f} s of CPU")

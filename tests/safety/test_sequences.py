@@ -1,0 +1,24 @@
+"""The stateful property of `benchmarks/sequences.py`, and proof that it can fail."""
+
+import pytest
+
+from benchmarks.sequences import FULLEST, Operator, explore
+from bms.control.commands import Plan
+from bms.control.history import History
+
+
+def test_no_sequence_of_commands_restarts_and_one_fault_overcharges_a_cell():
+    explore(12, steps=15)
+
+
+@pytest.mark.parametrize("forgetful", [False, True])
+def test_a_restart_that_forgot_a_bad_channel_would_break_it(monkeypatch, forgetful):
+    if forgetful:
+        monkeypatch.setattr(History, "for_restart", lambda _: History())
+    operator = Operator()
+    operator.build(1.005, 1.0, 1)
+    operator.damage("cell-jump", FULLEST)
+    operator.restart(killed=True)
+    operator.insist(Plan(strategy="cccv", current_a=2.6), 15)
+    operator.teardown()
+    assert (operator.max_v > 4.25) == forgetful
