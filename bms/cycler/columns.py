@@ -21,7 +21,10 @@ _ROWS_FOR_FORM = 20
 
 @dataclass(frozen=True)
 class Column:
-    """Where a role's values are. Several positions are averaged; a current's two are charge and discharge."""
+    """Where a role's values are.
+
+    Several positions are averaged, except that a current's two are charge and discharge, and a channel's stay apart.
+    """
 
     positions: tuple[int, ...]
     label: Label
@@ -66,7 +69,7 @@ class Header:
         columns["voltage"] = self._voltage()
         columns["current"] = self._current()
         taken = {at for column in columns.values() for at in column.positions}
-        for role in ("temp", "ambient", "step", "mode", "channel", "net", "charge", "discharge"):
+        for role in ("temp", "ambient", "step", "mode", "channel", "frequency", "net", "charge", "discharge"):
             found = [at for at in self.candidates(role) if at not in taken]
             if self._wanted(role) is not None and not found:
                 raise InputError(f"--{role}-column: no column {self._wanted(role)!r} among {self.listed()}")
@@ -76,8 +79,12 @@ class Header:
                 columns[role] = self._mean(found)
                 continue
             use = {at: _use(role, [row[at] for row in sample]) for at in found}
+            if role == "channel":
+                if named := tuple(at for at in found if use[at]):
+                    columns[role] = replace(self._column(named[0]), positions=named)
+                continue
             best = max(found, key=use.__getitem__)
-            is_long_shot = role == "channel" or (role == "mode" and self.labels[best].ranks.get(role))
+            is_long_shot = role == "mode" and self.labels[best].ranks.get(role)
             if use[best] or not is_long_shot or self._wanted(role) is not None:
                 columns[role] = self._column(best)
         return columns
@@ -153,6 +160,10 @@ class Header:
         if elapsed["time"]:
             at = self._only("time", self._likeliest_times(elapsed["time"]))
             columns["time"] = self._column(at, forms[at] or "number")
+            # Beside a total time, a plain `Time` is the step's own. It may have more digits than the total.
+            others = [other for other in elapsed["step_time"] + elapsed["time"] if other != at]
+            if others and "step_time" not in self.labels[at].ranks:
+                columns["step_time"] = self._column(others[0], forms[others[0]] or "number")
         elif self._wanted("time") is None and (others := elapsed["step_time"] + elapsed["clock"]):
             columns["time"] = self._column(others[0], forms[others[0]] or "number")
         if dates := [at for at, form in forms.items() if form == "date"]:

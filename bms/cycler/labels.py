@@ -53,6 +53,8 @@ def parse_label(text: str) -> Label:
     if not unit and is_unit(name) and name not in {"c", "f", "k", "d", "min"}:
         unit = name
     ranks = {role: rank for role in NAMES if (rank := _rank(role, name, unit)) is not None}
+    if (name, unit) == ("f", "hz"):
+        ranks["frequency"] = 0
     if text == "T":
         ranks["temp"] = len(NAMES["temp"])
     if not ranks and unit in _QUANTITY_OF_UNIT and not re.search(rf"^\d|{NOT_A_READING}", name):

@@ -10,12 +10,11 @@ from typing import Any
 from bms.cycler.columns import REQUIRED, Column, Header
 from bms.cycler.labels import is_unit, parse_label
 from bms.cycler.result import ReadOptions
-from bms.cycler.sources import MAX_ROWS, Row, View
+from bms.cycler.rows import MAX_COLUMNS, MAX_ROWS, Row, View
 from bms.cycler.values import is_number
 from bms.errors import InputError
 
 MAX_PREAMBLE_LINES = 3000
-MAX_COLUMNS = 2000
 _SAMPLE_ROWS = 200
 
 

@@ -1,7 +1,6 @@
 """From a file to a record."""
 
 import zlib
-from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -12,16 +11,17 @@ from bms.cycler.dates import ORDERS
 from bms.cycler.labels import spell_unit
 from bms.cycler.layout import NoTableError, find_layout
 from bms.cycler.result import Imported, ReadOptions
+from bms.cycler.selection import choose_channel, drop_impedance_sweeps
+from bms.cycler.sheets import join_sheets
 from bms.cycler.sign import FROM_VOLTAGE, SIGNS, charging_positive
 from bms.cycler.sources import open_sheets
-from bms.cycler.table import Table, join_tables, read_table
+from bms.cycler.table import Table, listed, read_table
 from bms.cycler.vocabulary import UNITS
 from bms.errors import InputError
 from models.record import Record
 
 SCANS_FILE = "scans.csv"
 _NO_OPTIONS = ReadOptions()
-_NAMES_SHOWN = 12
 
 
 def read_record(path: Path, options: ReadOptions = _NO_OPTIONS) -> Imported:
@@ -63,11 +63,11 @@ def _check(options: ReadOptions) -> None:
 
 
 def _read_sheets(path: Path, options: ReadOptions) -> Table:
-    """The longest table in the file, with any other sheets that have the same columns."""
+    """The longest table in the file, with any other sheets that continue it."""
     sheets = open_sheets(path, options.encoding)
     names = [name for name in sheets if options.sheet is None or name.lower() == options.sheet.lower()]
     if not names:
-        raise InputError(f"--sheet {options.sheet!r}: the file has {_listed(filter(None, sheets)) or 'none'}")
+        raise InputError(f"--sheet {options.sheet!r}: the file has {listed(filter(None, sheets)) or 'none'}")
     tables, failures = [], {}
     for name in names:
         try:
@@ -79,14 +79,12 @@ def _read_sheets(path: Path, options: ReadOptions) -> Table:
     longest = max(tables, key=lambda table: len(table.lines))
     if len(longest.lines) < 2:
         raise InputError("; ".join(["expected at least two rows of data", *longest.warnings]))
-    alike = [table for table in tables if table.layout.columns == longest.layout.columns and len(table.lines)]
-    alike = [table for table in alike if table.layout.header.labels == longest.layout.header.labels]
-    joined = join_tables(alike)
+    joined = join_sheets(tables, longest, options)
     used = [name for _, name in joined.sheets]
     if unused := [name for table in tables if (name := table.sheets[0][1]) not in used]:
-        joined.warnings.append(f"did not use the table in {_listed(unused)}; --sheet overrides")
+        joined.warnings.append(f"did not use the table in {listed(unused)}; --sheet overrides")
     if bare := [name for name, error in failures.items() if error.has_bare_numbers]:
-        joined.warnings.append(f"did not use the rows in {_listed(bare)}, which have no header")
+        joined.warnings.append(f"did not use the rows in {listed(bare)}, which have no header")
     layout = joined.layout
     parts = [layout.view.description, *(repr(name) for name in used if name)]
     if layout.view.delimiter:
@@ -99,34 +97,9 @@ def _read_sheets(path: Path, options: ReadOptions) -> Table:
     return joined
 
 
-def _listed(names: Iterable[str]) -> str:
-    shown = [f"{name!r:.60}" for name in names]
-    return ", ".join(shown[:_NAMES_SHOWN]) + (f" and {len(shown) - _NAMES_SHOWN} more" if shown[_NAMES_SHOWN:] else "")
-
-
-def _choose_channel(table: Table, wanted: str | None) -> None:
-    """A database's export may hold the rows of several cells."""
-    if "channel" not in table.data:
-        if wanted is not None:
-            raise InputError(f"--channel {wanted!r}: no column names a channel or a cell")
-        return
-    title, names = table.layout.columns["channel"].title, np.strings.strip(table.data.pop("channel"))
-    # A name may be given on the first of its rows only.
-    names = names[np.maximum.accumulate(np.where(names != "", np.arange(len(names)), np.argmax(names != "")))]
-    found = list(dict.fromkeys(names[np.flatnonzero(np.r_[True, names[1:] != names[:-1]])].tolist()))
-    if wanted is None and 1 < len(found) <= len(names) // 3:
-        raise InputError(f"{title} holds {_listed(found)}. Choose one with --channel")
-    if wanted is not None:
-        # A workbook gives channel 2 as 2.0.
-        rows = (names == wanted) | (names == f"{wanted}.0")
-        if rows.sum() < 2:
-            raise InputError(f"--channel {wanted!r}: {title} holds {_listed(found)}")
-        table.keep(rows)
-        table.choices["channel"] = f"{wanted!r} in {title}"
-
-
 def _interpret(table: Table, name: str, options: ReadOptions) -> Imported:
-    _choose_channel(table, options.channel)
+    choose_channel(table, options.channel)
+    drop_impedance_sweeps(table)
     units.drop_wild_rows(table, options)
     time_s = timing.seconds(table, options)
     gaps = timing.find_gaps(table, time_s)

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bms.cycler.result import ReadOptions
+from bms.cycler.reversal import reversals
 from bms.cycler.table import Table
 from bms.cycler.vocabulary import BDF_CURRENT, OWN_RUN
 from bms.errors import InputError
@@ -12,6 +13,10 @@ from models.base import Floats
 SIGNS = {"charge-positive": 1, "discharge-positive": -1}
 FROM_VOLTAGE = "from-voltage"
 _ASK = "Give --sign charge-positive or --sign discharge-positive"
+_UNCLEAR = (
+    "the direction is unclear: the voltage does not show the current flowing one way until the next rest. "
+    "Name a column that tells charge from discharge with --mode-column"
+)
 _IDLE_SHARE = 0.02
 _NOISE_SHARE = 0.001
 _CLEAR_MOVE_V = 0.005
@@ -44,7 +49,7 @@ def charging_positive(
         choice = "by the two columns"
     elif table.layout.columns["current"].label.text in BDF_CURRENT and response >= -0.5:
         choice = "charge-positive, as the Battery Data Format requires"
-    elif _has_no_sign(cell_v, current_a):
+    elif _has_no_sign(cell_v, current_a) or _turns_unsigned(time_s, cell_v, current_a):
         raise InputError(
             "the current is never negative, yet the voltage both rises and falls under it. Name the column that "
             f"tells charge from discharge with --mode-column, or give --sign {FROM_VOLTAGE}. If the current does flow "
@@ -60,13 +65,17 @@ def charging_positive(
         if response <= 0.5:
             table.warnings.append("nothing in the file confirms that positive current charges; --sign overrides")
     if not stated[1] and _is_one_way(current_a):
-        _warn_of_contrary_stretches(table, cell_v, current_a)
+        _warn_of_contrary_stretches(table, time_s, cell_v, current_a)
     table.choices["sign"] = choice + ("; the voltage agrees" if response > 0.5 else "")
     return current_a + 0.0
 
 
 def _is_one_way(current_a: Floats) -> bool:
     return bool(min(current_a.max(), -current_a.min()) <= _IDLE_SHARE * np.abs(current_a).max())
+
+
+def _turns_unsigned(time_s: Floats, cell_v: Floats, current_a: Floats) -> bool:
+    return _is_one_way(current_a) and len(reversals(time_s, cell_v, current_a, certain=True)) > 0
 
 
 def _flowing(current_a: Floats, share: float = _IDLE_SHARE) -> NDArray[np.bool_]:
@@ -83,6 +92,8 @@ def _stretches(rows: NDArray[np.bool_], cell_v: Floats) -> tuple[NDArray[np.intp
 def _by_voltage(table: Table, time_s: Floats, cell_v: Floats, current_a: Floats) -> Floats:
     """For a tester that logs neither a sign nor a mode."""
     signed_a, flowing = np.abs(current_a), _flowing(current_a)
+    if len(turns := reversals(time_s, cell_v, current_a, certain=False)):
+        raise InputError(f"{table.where(turns)}: {_UNCLEAR}")
     starts, stops, ways = _stretches(_flowing(current_a, _NOISE_SHARE), cell_v)
     # Soon after a large current, the voltage relaxes faster than a small one can move it.
     ways[1:][(ways[1:] == -ways[:-1]) & (time_s[starts[1:]] - time_s[stops[:-1] - 1] < _MIN_REST_S)] = 0
@@ -91,15 +102,16 @@ def _by_voltage(table: Table, time_s: Floats, cell_v: Floats, current_a: Floats)
         signed_a[start:stop] *= way or 1
         if flowing[start:stop].any() and (both_ways or not way):
             where = table.where(np.array([start]))
-            raise InputError(f"{where}: the voltage does not show which way the current flows until the next rest")
+            raise InputError(f"{where}: {_UNCLEAR}")
     return signed_a
 
 
-def _warn_of_contrary_stretches(table: Table, cell_v: Floats, current_a: Floats) -> None:
+def _warn_of_contrary_stretches(table: Table, time_s: Floats, cell_v: Floats, current_a: Floats) -> None:
     """A short discharge in a long charge is too little to refuse a file for."""
     starts, _, ways = _stretches(_flowing(current_a), cell_v)
     first_v = cell_v[starts] - cell_v[np.maximum(starts - 1, 0)]
     contrary = starts[(ways * current_a[starts] < 0) & (first_v * current_a[starts] < 0)]
+    contrary = np.union1d(contrary, reversals(time_s, cell_v, current_a, certain=False))
     if len(contrary):
         table.warnings.append(
             f"{table.where(contrary)}: the voltage moves against the current, which may lack its sign; "

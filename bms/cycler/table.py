@@ -1,9 +1,9 @@
 """Reading the chosen columns into arrays, a block of rows at a time, and keeping account of what was left out."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from itertools import islice, pairwise
+from itertools import islice
 from operator import itemgetter
 from typing import Any
 
@@ -15,13 +15,14 @@ from bms.cycler.columns import Column, Header
 from bms.cycler.labels import spell_unit
 from bms.cycler.layout import Layout, as_header, is_blank, is_too_long
 from bms.cycler.result import ReadOptions
-from bms.cycler.sources import Row, check_rows
+from bms.cycler.rows import Row, check_rows
 from bms.cycler.vocabulary import UNITS
 from bms.errors import InputError
 from models.base import Floats
 
 _BLOCK_ROWS = 500
 _PLACES_SHOWN = 20
+_NAMES_SHOWN = 12
 _MAX_HEADER_CHECKS = 200
 _SMALL_UNITS = {word for units in UNITS.values() for word, (_, size) in units.items() if size < 1}
 _LeftOut = dict[str, list[int]]
@@ -44,6 +45,8 @@ class Table:
     choices: dict[str, str] = field(default_factory=dict)
     assumed: list[str] = field(default_factory=list)
     """Quantities whose unit nothing in the file confirms."""
+    sheets_began_s: list[float] | None = None
+    """The date and time of each sheet, where all have their own."""
 
     def where(self, rows: NDArray[np.intp]) -> str:
         """Name the lines of some rows, as far as the end of the first one's sheet."""
@@ -68,7 +71,7 @@ def read_table(sheet: str, layout: Layout, rows: Iterator[Row], options: ReadOpt
     numeric = [
         (column.positions[0], role == "time" or column.label.unit in _SMALL_UNITS)
         for role, column in layout.columns.items()
-        if role not in {"mode", "channel"} and column.form == "number"
+        if role not in {"mode", "channel", "frequency", "step_time"} and column.form == "number"
     ]
     while block := list(islice(records, _BLOCK_ROWS)):
         check_rows(count := count + len(block))
@@ -102,24 +105,10 @@ def is_too_many(lost: int, kept: int) -> bool:
     return lost > max(_PLACES_SHOWN, kept // 5)
 
 
-def join_tables(tables: Sequence[Table]) -> Table:
-    """Put together the sheets over which a long test was spread."""
-    if len(tables) == 1:
-        return tables[0]
-    if "time" in tables[0].data:
-        ordered = sorted(tables, key=lambda table: float(table.data["time"][0]))
-        if all(before.data["time"].max() <= after.data["time"][0] for before, after in pairwise(ordered)):
-            tables = ordered
-    starts = np.cumsum([0, *(len(table.lines) for table in tables)]).tolist()
-    check_rows(starts.pop())
-    return Table(
-        tables[0].layout,
-        {role: np.concatenate([table.data[role] for table in tables]) for role in tables[0].data},
-        np.concatenate([table.lines for table in tables]),
-        [(start, table.sheets[0][1]) for start, table in zip(starts, tables, strict=True)],
-        [warning for table in tables for warning in table.warnings],
-        tables[0].decimal,
-    )
+def listed(names: Iterable[str]) -> str:
+    """Some names, for a message."""
+    shown = [f"{name!r:.60}" for name in names]
+    return ", ".join(shown[:_NAMES_SHOWN]) + (f" and {len(shown) - _NAMES_SHOWN} more" if shown[_NAMES_SHOWN:] else "")
 
 
 def _places(sheet: str, lines: list[int], count: int) -> str:
@@ -188,9 +177,11 @@ def _ends_early(layout: Layout, last: Sequence[Any], before: Sequence[Any]) -> b
 
 def _convert(role: str, column: Column, rows: list[Sequence[Any]], decimal: str) -> NDArray[Any]:
     cells = list(map(itemgetter(*column.positions), rows))
+    if role == "channel":
+        return np.array(cells, dtype=object).astype(np.dtypes.StringDType()).reshape(len(rows), -1)
     if len(column.positions) > 1:
         return _merge(values.numbers([cell for row in cells for cell in row], decimal).reshape(len(rows), -1), role)
-    if role in {"clock", "channel"}:
+    if role == "clock":
         return np.array(list(map(str, cells)), dtype=np.dtypes.StringDType())
     return values.directions(cells) if role == "mode" else values.times(cells, column.form, decimal)
 

@@ -7,6 +7,7 @@ import numpy as np
 from bms.cycler.clock import HOUR_S, Rows, from_clock, read_clock_s, spread, summer_time_s, tick_s, unit_by_clock_s
 from bms.cycler.dates import DAY_S
 from bms.cycler.result import ReadOptions
+from bms.cycler.step_time import find_falls, join_parts, refine, step_starts
 from bms.cycler.table import Table
 from bms.cycler.units import assume, stated_unit, symbols
 from bms.cycler.vocabulary import UNITS
@@ -34,10 +35,11 @@ def seconds(table: Table, options: ReadOptions) -> Floats:
         table.warnings.append("the newest row comes first: reversed the rows")
         table.keep(slice(None, None, -1))
         time_s = time_s[::-1]
-    time_s = _mend(table, _drop_overlaps(table, time_s), options)
+    time_s = _mend(table, _drop_overlaps(table, _place_dated_sheets(table, time_s)), options)
+    time_s = refine(table, time_s, options)
     if time_s[-1] == time_s[0]:
         raise InputError(f"the time in {table.choices['time']} never advances. Choose another with --time-column")
-    if np.mean(np.diff(time_s) == 0) > 0.2:
+    if np.mean(np.diff(time_s) == 0) > 0.2 or _hides_pulses(time_s, table.data["current"]):
         table.warnings.append("many rows repeat the time before them: it was saved with too few digits")
     return time_s
 
@@ -104,13 +106,29 @@ def _with_dates(table: Table, time_s: Floats, options: ReadOptions) -> Floats:
     return dated_s
 
 
-def _falls(time_s: Floats) -> Rows:
-    return np.flatnonzero(np.diff(time_s) < 0) + 1
+def _hides_pulses(time_s: Floats, current: Floats) -> bool:
+    """Whether a pulse of several rows lies within the last digit of the time, so that its length is lost."""
+    edges = np.flatnonzero(np.abs(np.diff(current)) > 0.2 * np.abs(current).max())
+    ticks = np.cumsum(np.diff(time_s, prepend=time_s[0]) > 0)[edges]
+    return bool(((np.diff(edges) >= 3) & (np.diff(ticks) <= 1)).any())
+
+
+def _place_dated_sheets(table: Table, time_s: Floats) -> Floats:
+    """Where each sheet counts its time from its own date, add the dates. Sheets that would overlap are left alone."""
+    firsts = [first for first, _ in table.sheets]
+    if table.sheets_began_s is None or not np.isin(firsts, find_falls(time_s)).any():
+        return time_s
+    offsets_s = np.array(table.sheets_began_s) - table.sheets_began_s[0]
+    dated_s: Floats = time_s + np.repeat(offsets_s, np.diff([*firsts, len(time_s)]))
+    if np.isin(firsts, find_falls(dated_s)).any():
+        return time_s
+    table.choices["time"] += ", from each part's own date"
+    return dated_s.round(6)
 
 
 def _drop_overlaps(table: Table, time_s: Floats) -> Floats:
     """Where two exports of one test were pasted together, the second may open with the last rows of the first."""
-    falls = _falls(time_s)
+    falls = find_falls(time_s)
     keep = np.ones(len(time_s), dtype=bool)
     columns = [time_s, *(table.data[role] for role in ("voltage", "current", "step") if role in table.data)]
     for begin, at in pairwise([0, *falls[:_MAX_OVERLAPS].tolist()]):
@@ -127,7 +145,7 @@ def _drop_overlaps(table: Table, time_s: Floats) -> Floats:
 
 def _mend(table: Table, time_s: Floats, options: ReadOptions) -> Floats:
     """Explain each fall in time: a step's own time, midnight, a few stray rows, or a restart."""
-    falls, starts = _falls(time_s), _step_starts(table, time_s)
+    falls, starts = find_falls(time_s), step_starts(table, time_s, options)
     for start, name in table.sheets[1:]:
         if start in falls and not options.join_restarts:
             follows = start in starts and np.isfinite(_pauses_s(table, np.array([start]), np.full(1, np.nan), options))
@@ -138,11 +156,11 @@ def _mend(table: Table, time_s: Floats, options: ReadOptions) -> Floats:
                 )
     if len(starts):
         table.choices["time"] += ", which restarts at each step: added up"
-        time_s = _join(time_s, starts, _pauses_s(table, starts, time_s[starts], options))
+        time_s = join_parts(time_s, starts, _pauses_s(table, starts, time_s[starts], options))
     else:
         time_s = _unwrap(table, time_s)
     time_s = _hold_strays(table, time_s)
-    falls = _falls(time_s)
+    falls = find_falls(time_s)
     if not len(falls):
         return time_s
     pauses_s = _pauses_s(table, falls, np.full(len(falls), np.nan), options)
@@ -150,12 +168,12 @@ def _mend(table: Table, time_s: Floats, options: ReadOptions) -> Floats:
     if np.isnan(pauses_s).any() and not options.join_restarts:
         raise InputError(f"{problem}. If the parts follow one another, give --join-restarts; or see --time-column")
     table.warnings.append(f"{problem}; joined the parts {'end to end' if np.isnan(pauses_s).any() else 'by the clock'}")
-    return _join(time_s, falls, np.nan_to_num(pauses_s))
+    return join_parts(time_s, falls, np.nan_to_num(pauses_s))
 
 
 def _unwrap(table: Table, time_s: Floats) -> Floats:
     """A time of day starts again at midnight, and a spreadsheet saves 1:00:00.5 as 00:00.5."""
-    column, falls = table.layout.columns.get("time"), _falls(time_s)
+    column, falls = table.layout.columns.get("time"), find_falls(time_s)
     hourly = column is not None and column.form in {"pair", "minutes"} and time_s.max() < HOUR_S
     period_s, words = (HOUR_S, "the hour; added one") if hourly else (DAY_S, "midnight; added a day")
     wrapped_s = time_s[falls] + period_s - time_s[falls - 1]
@@ -163,26 +181,6 @@ def _unwrap(table: Table, time_s: Floats) -> Floats:
     if len(wraps):
         table.warnings.append(f"{table.where(wraps)}: the time passes {words}")
     return np.asarray(time_s + period_s * np.searchsorted(wraps, np.arange(len(time_s)), side="right"))
-
-
-def _step_starts(table: Table, time_s: Floats) -> Rows:
-    """Where a step's own time starts again; nowhere if this is not one.
-
-    It is one by its name; or because it falls only where the step changes, does so at most of them, and stays down.
-    """
-    column, falls = table.layout.columns.get("time"), _falls(time_s)
-    step = table.data.get("step", np.full(1, np.nan))
-    step = table.data.get("mode", step) if np.isnan(step).all() else step
-    changes = np.flatnonzero(np.abs(np.diff(step)) > 0) + 1
-    if column is None or not len(falls):
-        return falls[:0]
-    before_s, now_s, next_s = time_s[falls - 1], time_s[falls], time_s[np.minimum(falls + 1, len(time_s) - 1)]
-    if "step_time" in column.label.ranks:
-        # A row that is merely a little early does not start a step.
-        falls = falls[np.isin(falls, changes) | (now_s <= before_s / 2) | (now_s <= 2 * (next_s - now_s))]
-    elif not (np.isin(falls, changes).all() and len(falls) * 2 > len(changes) and (next_s < before_s).mean() > 0.5):
-        return falls[:0]
-    return np.union1d(falls, changes) if len(falls) else falls
 
 
 def _pauses_s(table: Table, starts: Rows, expected_s: Floats, options: ReadOptions) -> Floats:
@@ -197,17 +195,10 @@ def _pauses_s(table: Table, starts: Rows, expected_s: Floats, options: ReadOptio
     return np.where((passed_s >= 0) & ~confirms & has_time_of_day, passed_s, expected_s)
 
 
-def _join(time_s: Floats, starts: Rows, pauses_s: Floats) -> Floats:
-    shift_s = np.zeros(len(time_s))
-    shift_s[starts] = time_s[starts - 1] - time_s[starts] + pauses_s.clip(0)
-    # Rounding must not leave a start a hair before the row above it.
-    return np.asarray(time_s + np.cumsum(shift_s)).round(6)
-
-
 def _hold_strays(table: Table, time_s: Floats) -> Floats:
     """Where time is back on its course within a few rows, give the rows between a neighbour's time."""
     mended = time_s.copy()
-    falls = _falls(time_s)
+    falls = find_falls(time_s)
     if len(falls) > max(_MAX_STRAY_ROWS, len(time_s) // 10):
         return time_s
     for at in falls.tolist():

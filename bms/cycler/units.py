@@ -54,6 +54,9 @@ def drop_wild_rows(table: Table, options: ReadOptions) -> None:
     # Without a unit these may be the millivolts of a half cell, which run from nearly 0 to 3,000.
     floor_v = 1.0 if usual_v <= _MAX_CELL_V or table.layout.columns["voltage"].label.unit else 1000.0
     _drop(table, "voltage", (size_v > _WILD_RATIO * max(floor_v, usual_v)) | ((size_v == 0) & (usual_v > floor_v)))
+    # A half cell may dip a little under zero, but no cell jumps to minus its own voltage.
+    mirrored = table.data["voltage"] * np.sign(np.median(table.data["voltage"])) < 0
+    _drop(table, "voltage", mirrored & (_sizes(table, "voltage", options) > max(floor_v, usual_v / 2)))
     size_a = _sizes(table, "current", options)
     wild = size_a > _MAX_CELL_A
     if options.current_unit is None and 0 < wild.mean() < 0.1 and 0 < size_a[~wild].max() * 20 < size_a[wild].min():

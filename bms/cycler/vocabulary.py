@@ -46,7 +46,13 @@ NAMES = {
         "md|mode|state|status|step(type|name|mode|state)|zustand|command|instructionname|(工步)?(状态|狀態|类型|種類)",
         "step|type|action|direction|phase",
     ),
-    "channel": ("(channel|chan|cell|battery)(id|name|number|no)?|barcode|kanal|通道号?",),
+    "channel": (
+        "(test)?(channel|chann?|chl?|cell|batt?(ery)?|slot|bay|dut|zelle|kanal)"
+        "(id|name|number|num|n[or]|index|idx|sn|serial(number|no)?|(bar)?code|label|tag|key)?"
+        "|(sample|specimen|device|unit|module|pack)(id|name|sn|serial(number|no)?)|specimen"
+        "|serial(number|num|no)?|sn|barcode|通道号?|[电電][池芯](编号|条码)|条码",
+    ),
+    "frequency": ("(eis|ac|applied|test|actual)?freq(uency|uenz)?(k?hz)?|fk?hz|[频頻]率",),
     "net": ("net(capacity|charge)|qqo|ah|ahaccu|amphours|cumulativecharge", "capacity|cap|amphr|容量|電量"),
     "charge": ("(charge|charging|chg)(capacity|cap)|qcharge|capacitancechg|充[电電][容電]量",),
     "discharge": ("(discharge|discharging|dchg)(capacity|cap)|qdischarge|capacitancedchg|放[电電][容電]量",),
@@ -80,6 +86,7 @@ UNITS = {
     "voltage": _spellings({"V volt volts vdc vvsref": 1, "mV millivolt millivolts mvolts": 1e-3, "uV μv": 1e-6}),
     "current": _spellings(
         {"A amp amps ampere amperes adc": 1, "mA mamp mamps milliamps milliampere": 1e-3, "uA μa": 1e-6, "nA": 1e-9}
+        | {"10mA": 1e-2}
     ),
     "charge": _spellings({"Ah ahr amphr amphours": 1, "mAh mahr mamphr": 1e-3, "uAh μah": 1e-6}),
     "temp": _spellings({"C degc celsius oc": 1, "F degf fahrenheit": 1, "K kelvin": 1}),

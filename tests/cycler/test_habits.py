@@ -87,7 +87,7 @@ def test_a_clock_without_seconds_is_warned_of(read):
         (table("t/s,U/V,I/A,a,b,c").replace(".", ","), "only whole volts"),
         (changed({21: "Time (s),Voltage (V),Current (mA)"}), "a second table starts on line 21"),
         (table("t/s Case Temp U/V I/A P/W E/Wh", "{t} {c} {v} {a} 0 0"), "more labels than the rows have values"),
-        (b"PAR1" + bytes(range(1, 256)) * 20, "binary file"),
+        (b"NEWARE" + bytes(range(1, 256)) * 20, "binary file"),
     ],
     ids=lambda value: str(value)[:24],
 )
@@ -180,7 +180,7 @@ def test_the_sign_from_the_voltage_needs_rests(read):
     np.testing.assert_array_equal(read(table(row="{t},{v},{abs}"), sign="from-voltage").record.current_a, CURRENT_A)
     relaxing = "t/s,U/V,I/A\n0,3.3,0\n10,3.5,6\n20,3.6,6\n21,3.47,0\n22,3.46,1\n32,3.41,1\n"
     for text in (stages((0, ""), (20, ""), (-20, ""))[0].replace(",20", ",2"), relaxing):
-        with pytest.raises(InputError, match="does not show which way"):
+        with pytest.raises(InputError, match="direction is unclear"):
             read(text, sign="from-voltage")
 
 

@@ -104,7 +104,7 @@ def test_nested_rows_with_only_a_step_time_and_a_clock(read):
     header = "Cycle ID,Cap(mAh)\n,Step ID,Step Name\n,,Record ID,Time(h:min:s.ms),Voltage(V),Current(mA),Realtime"
     imported = read(table(header, ",9,Rest,0:10:00,1.0,2.0,x\n,,{n},{step_hms}:000,{v},{ma},{date}"))
     assert_right(imported)
-    assert imported.warnings[0].startswith("lines 25, 45, 65: time runs backwards")
+    assert "restarts at each step" in imported.choices["time"]
 
 
 @pytest.mark.parametrize(

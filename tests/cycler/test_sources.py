@@ -106,7 +106,7 @@ def test_a_missing_extra_names_the_install_line_and_text_needs_none(read, monkey
     ],
 )
 def test_the_limit_holds_for_the_unpacked_size(read, monkeypatch, make):
-    monkeypatch.setattr(sources, "MAX_BYTES", 100_000)
+    monkeypatch.setattr("bms.cycler.rows.MAX_BYTES", 100_000)
     content = make()
     assert len(content) < 100_000
     with pytest.raises(InputError, match="limit of 100,000 bytes"):
