@@ -12,12 +12,12 @@ from bms.cli.status_text import status_text
 from bms.client import STOP_VERBS, Client, UnreachableError
 from bms.errors import BmsError, RefusedError
 from bms.files.links import DEFAULT_CONFIG, demo_dir, find_config, simulated_link, socket_path
-from bms.views.phrases import bench_label, bench_name, for_bench
+from bms.wording.phrases import bench_label, bench_name, for_bench
 
 _CONFIRM_S = 5.0
 _ANSWER_S = 15.0
-# A hook may be given ten minutes.
-_HOOKS_ANSWER_S = 620.0
+# Each of the two hooks may be given ten minutes.
+_HOOKS_ANSWER_S = 1220.0
 _PROBE_S = 2.0
 # These do no harm on the wrong bench, and a stop must never wait for an answer.
 _NEVER_ASKED = (*STOP_VERBS, "status", "test-alert")

@@ -21,8 +21,8 @@ def command(
     from bms.views.feed import Feed, following
     from bms.views.history import History
     from bms.views.past_runs import PastRuns
-    from bms.views.phrases import for_bench
     from bms.views.web import Dashboard
+    from bms.wording.phrases import for_bench
 
     path = find_config(config, or_simulated=True)
     socket, runs = (

@@ -16,15 +16,15 @@ def command(
     runs: Annotated[list[Path], typer.Argument(metavar="RUN...", help="A run directory; several are overlaid.")],
     out: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="The page; RUN/report.html by default, or ./report.html for several runs."),
+        typer.Option(metavar="FILE", help="The page. By default it goes in RUN, or here if it cannot."),
     ] = None,
     png: Annotated[Path | None, typer.Option(metavar="DIR", help="Also save each plot here.")] = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Write one self-contained HTML page about a charge."""
     from bms.files.text import write_output
-    from bms.runs.report import MAX_RUNS, page, pictures
-    from bms.runs.report_data import read_story
+    from bms.report.data import read_run
+    from bms.report.page import MAX_RUNS, page, pictures
 
     if len(runs) > MAX_RUNS:
         raise InputError(f"at most {MAX_RUNS} runs can be overlaid, and {len(runs)} were named")
@@ -35,21 +35,32 @@ def command(
         raise InputError(f"--png: expected a folder, since there are several pictures; found {png}")
     if png:
         check_folder(png)
-    stories = [read_story(run) for run in runs]
-    target = out or (stories[0].path if len(stories) == 1 else Path()) / "report.html"
+    recorded = [read_run(run) for run in runs]
+    target = out or _default_page(runs)
     try:
         check_file(target)
-        write_output(target, page(stories))
+        write_output(target, page(recorded))
     except InputError as error:
         raise InputError(f"{error}; choose another place with --out") from error
     saved = []
-    for name, content in pictures(stories) if png else ():
+    for name, content in pictures(recorded) if png else ():
         saved.append(Path(png or "") / name)
         write_output(saved[-1], content)
-    warnings = [f"{story.path}: {warning}" for story in stories for warning in story.warnings]
+    warnings = [f"{run.path}: {warning}" for run in recorded for warning in run.warnings]
     for warning in warnings:
         print(f"Warning: {printable(warning)}", file=sys.stderr)
     if as_json:
         print_json({"report": str(target), "pictures": [str(path) for path in saved], "warnings": warnings})
     else:
         print(f"Report: {target}" + (f"\nPictures: {len(saved)} in {png}" if png else ""))
+
+
+def _default_page(runs: list[Path]) -> Path:
+    if len(runs) > 1:
+        return Path("report.html")
+    try:
+        check_file(runs[0] / "report.html")
+    except InputError:
+        # An operator may only read the service's runs.
+        return Path(f"report-{runs[0].resolve().name}.html")
+    return runs[0] / "report.html"

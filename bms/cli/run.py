@@ -1,6 +1,8 @@
 """`bms run`."""
 
 from dataclasses import replace
+from contextlib import suppress
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -64,4 +66,17 @@ def _run_simulated(bench: ScenarioOptions, speed: float) -> bool:
             rig.service.post("warning", message=warning)
         for fault in scenario.faults:
             inject(rig.world, fault, rig=rig)
-        return serve(rig.service)
+        if given:
+            _remember(given)
+        return serve(rig.service, path)
+
+
+def _remember(config: Path) -> None:
+    """Let `bms ctl` find this simulated bench, so that it can ask which one is meant."""
+    from bms.files.links import simulated_link
+
+    with suppress(OSError):
+        link = simulated_link()
+        link.parent.mkdir(parents=True, exist_ok=True)
+        link.unlink(missing_ok=True)
+        link.symlink_to(config.absolute())

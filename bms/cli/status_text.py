@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from bms.files.text import printable
-from bms.views.phrases import bench_label, cell_ranges, for_bench
+from bms.wording.phrases import bench_label, cell_ranges, for_bench
 
 
 def status_text(status: Mapping[str, Any], config: Path | None, *, brief: bool) -> str:
@@ -77,6 +77,8 @@ def _troubles(status: Mapping[str, Any], config: Path | None, *, brief: bool) ->
     for problem in status["problems"]:
         if problem["name"] not in latched and not brief:
             yield "Problem", f"{problem['name']}: {problem['message']}"
+    if failure := status.get("hook_failure"):
+        yield "Hook", failure["message"]
     for warning in status["warnings"]:
         yield "Warning", warning
 

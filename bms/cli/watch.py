@@ -21,10 +21,10 @@ def command(
 
     from bms.files.links import find_config, socket_path
     from bms.views.feed import SILENT_S, Feed, following
-    from bms.views.glance import glance
-    from bms.views.phrases import for_bench
+    from bms.views.overview import overview
     from bms.views.terminal import screen
     from bms.views.watch import watch
+    from bms.wording.phrases import for_bench
 
     console = Console()
     with following(socket_path(find_config(config, or_simulated=True)), Feed(config=config)) as feed:
@@ -35,4 +35,4 @@ def command(
         heard = feed.heard()
     if heard.status is None:
         raise RefusedError(for_bench(heard.problem, config))
-    console.print(screen(glance(heard), console.width, _ONCE_LINES))
+    console.print(screen(overview(heard), console.width, _ONCE_LINES))

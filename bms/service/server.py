@@ -1,6 +1,7 @@
 """The control socket. It has a thread of its own, and gives the scan loop nothing but checked requests."""
 
 import asyncio
+import errno
 import hashlib
 import itertools
 import os
@@ -13,9 +14,10 @@ import sys
 import threading
 from collections import deque
 from collections.abc import Awaitable, Callable
+from concurrent.futures import Future
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 from bms.client import MAX_REQUEST_BYTES, STOP_VERBS
 from bms.control.commands import Command, Plan
@@ -42,6 +44,16 @@ _LEAVE_THE_FILE: dict[str, Any] = {"cleanup_socket": False} if sys.version_info 
 _Reply = Callable[[], Awaitable[bytes]]
 
 
+class Owner(Protocol):
+    """The process around the service. Every reply carries `bench`."""
+
+    bench: dict[str, Any]
+
+    def status(self) -> dict[str, Any]: ...
+
+    def test_alert(self) -> None: ...
+
+
 def memory_path(state_dir: Path, pack: str) -> Path:
     """Where a named pack's memory is kept. Any name makes a plain file name, and no two make the same."""
     name = re.sub(r"[^A-Za-z0-9_-]", "_", pack)
@@ -66,7 +78,9 @@ def listen(path: Path, group: str | None) -> socket.socket:
         listener.listen(socket.SOMAXCONN)
     except (OSError, LookupError) as error:
         listener.close()
-        raise RefusedError(f"cannot listen at {path}: {error}") from error
+        # Unlike a full disk, a wrong path or group will be just as wrong after a restart.
+        passing = isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EIO)
+        raise (RefusedError if passing else InputError)(f"service.socket: cannot listen at {path}: {error}") from error
     return listener
 
 
@@ -87,8 +101,8 @@ class _Link(asyncio.StreamReaderProtocol):
 class Server:
     """Serves `listener` until `close`."""
 
-    def __init__(self, service: Service, listener: socket.socket) -> None:
-        self._service = service
+    def __init__(self, service: Service, owner: Owner, listener: socket.socket) -> None:
+        self._service, self._owner = service, owner
         self._clients: dict[asyncio.StreamWriter, None] = {}  # The one silent for longest comes first.
         self._streams: dict[asyncio.StreamWriter, asyncio.Task[None]] = {}
         self._events: deque[tuple[int, Event]] = deque(maxlen=200)
@@ -194,26 +208,46 @@ class Server:
         tag, content, expires_unix_s = parse(line, self._service.config.charge.strategy)
         if isinstance(content, InputError):
             # Raising it would tie the connection's buffers into a cycle, which only the collector frees.
-            refusal = encode_error(tag, "invalid", str(content))
+            refusal = self._error(tag, "invalid", str(content))
             return lambda: asyncio.sleep(0, refusal)
         outcome: Awaitable[None] | None = None
         if isinstance(content, Command | Plan):
             request = Request(content, uid, expires_unix_s=expires_unix_s)
             if self._in_hand >= MAX_COMMANDS_IN_HAND and request.verb not in STOP_VERBS:
-                return lambda: asyncio.sleep(0, encode_error(tag, "busy", "too many commands are waiting; try again"))
+                return lambda: asyncio.sleep(0, self._error(tag, "busy", "too many commands are waiting; try again"))
             outcome = self._submit(request)
+        elif content == "test-alert":
+            outcome = self._test_alert(uid)
 
         async def reply() -> bytes:
             try:
                 if outcome:
                     await asyncio.shield(outcome)
             except BmsError as error:
-                return encode_error(tag, "invalid" if isinstance(error, InputError) else "refused", str(error))
+                return self._error(tag, "invalid" if isinstance(error, InputError) else "refused", str(error))
             if content == "subscribe" and writer not in self._streams:
                 self._streams[writer] = asyncio.create_task(self._stream(writer, self._heard))
-            return encode(tag, ok=True, status=self._service.status())
+            return encode(tag, ok=True, bench=self._owner.bench, status=self._owner.status())
 
         return reply
+
+    def _error(self, tag: str | int | None, code: str, message: str) -> bytes:
+        return encode_error(tag, code, message, bench=self._owner.bench)
+
+    def _test_alert(self, uid: int) -> asyncio.Future[None]:
+        def work() -> None:
+            try:
+                self._owner.test_alert()
+                done.set_result(None)
+            except BmsError as error:
+                done.set_exception(error)
+
+        done: Future[None] = Future()
+        self._service.post("test-alert", message=f"uid {uid} asked for a test alert")
+        threading.Thread(target=work, name="test-alert", daemon=True).start()
+        outcome = asyncio.wrap_future(done)
+        outcome.add_done_callback(asyncio.Future.exception)
+        return outcome
 
     def _submit(self, request: Request) -> asyncio.Future[None]:
         def settled(future: asyncio.Future[None]) -> None:
@@ -253,7 +287,7 @@ class Server:
             # Also when the loop is stuck, so that the readings are seen to age.
             if self._service.snapshot is not shown or self._loop.time() - shown_s > 1.5:
                 shown, shown_s = self._service.snapshot, self._loop.time()
-                self._send(writer, encode(status=self._service.status()))
+                self._send(writer, encode(status=self._owner.status()))
 
     def _send(self, writer: asyncio.StreamWriter, line: bytes) -> None:
         if writer.transport.get_write_buffer_size() > MAX_UNREAD_BYTES:
@@ -263,6 +297,6 @@ class Server:
             writer.write(line)
 
     def _drop(self, writer: asyncio.StreamWriter, code: str, message: str) -> None:
-        self._send(writer, encode_error(None, code, message))
+        self._send(writer, self._error(None, code, message))
         self._clients.pop(writer, None)
         writer.transport.abort()

@@ -9,11 +9,12 @@ import threading
 import time
 from contextlib import suppress
 
+from bms import journal
 from bms.control.controller import Event
-from bms.files.text import printable
 from bms.runs.recorder import level_of
+from bms.wording.events import describe_event
 
-_SYSLOG_LEVELS = {logging.ERROR: 3, logging.WARNING: 4, logging.INFO: 6}
+_SYSLOG_LEVELS = {logging.ERROR: journal.ERROR, logging.WARNING: journal.WARNING, logging.INFO: journal.INFO}
 _BACKLOG = 1000
 
 
@@ -21,7 +22,7 @@ class Notifier:
     """sd_notify's datagrams. Without NOTIFY_SOCKET it does nothing, and it never blocks."""
 
     def __init__(self) -> None:
-        # Taken out of the environment, so that the fault hook cannot speak for the daemon.
+        # Taken out of the environment, so that a hook cannot speak for the daemon.
         address = os.environ.pop("NOTIFY_SOCKET", "")
         self._address = "\0" + address[1:] if address.startswith("@") else address
         self._socket = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
@@ -33,29 +34,11 @@ class Notifier:
                 self._socket.sendto("\n".join(lines).encode(), self._address)
 
 
-def describe_event(event: Event) -> str:
-    """An event as one line of plain text."""
-    match event["event"]:
-        case "state":
-            text = f"{event['state']}: {event['reason']}"
-        case "fault":
-            text = f"FAULT {event['name']}: {event['message']}"
-        case "command":
-            outcome = f"refused: {event['refused']}" if "refused" in event else "accepted"
-            text = f"{event['verb']} {event['arguments'] or ''} from uid {event['uid']} {outcome}".replace("  ", " ")
-        case "end":
-            hours = event["duration_s"] / 3600
-            text = f"charge ended ({event['outcome']}) after {hours:.2f} h and {event['charge_ah']:.3f} Ah"
-        case name:
-            text = str(event.get("message") or name.replace("-", " "))
-    return printable(text)
-
-
 class Messages:
     """Prints events on standard error from a thread of its own, since a pipe or terminal can block."""
 
     def __init__(self) -> None:
-        self._journal = _is_journal()
+        self._journal = journal.is_journal(sys.stderr)
         self._lines: queue.Queue[str | None] = queue.Queue(_BACKLOG)
         self._thread = threading.Thread(target=self._work, name="messages", daemon=True)
         self._thread.start()
@@ -78,10 +61,3 @@ class Messages:
         while (line := self._lines.get()) is not None:
             with suppress(OSError):
                 os.write(2, f"{line}\n".encode(errors="replace"))
-
-
-def _is_journal() -> bool:
-    with suppress(OSError, ValueError):
-        info = os.fstat(sys.stderr.fileno())
-        return os.environ.get("JOURNAL_STREAM") == f"{info.st_dev}:{info.st_ino}"
-    return False

@@ -10,7 +10,8 @@ from bms.control.commands import Command, Plan
 from bms.errors import InputError
 from bms.files.stored import check
 
-QUERIES = ("status", "subscribe")
+# The verbs that control never sees.
+QUERIES = ("status", "subscribe", "test-alert")
 VERBS = (*QUERIES, "start", *get_args(Command.model_fields["verb"].annotation))
 _MAX_ID_CHARACTERS = 100
 
@@ -67,9 +68,9 @@ def encode(tag: str | int | None = None, **fields: object) -> bytes:
     return json.dumps({**head, **fields}, separators=(",", ":")).encode() + b"\n"
 
 
-def encode_error(tag: str | int | None, code: str, message: str) -> bytes:
+def encode_error(tag: str | int | None, code: str, message: str, **fields: object) -> bytes:
     """A reply that says no."""
-    return encode(tag, ok=False, error={"code": code, "message": message[:2000]})
+    return encode(tag, ok=False, error={"code": code, "message": message[:2000]}, **fields)
 
 
 def _is_tag(tag: object) -> bool:

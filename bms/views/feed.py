@@ -14,7 +14,8 @@ from bms.errors import BmsError
 from bms.runs.reader import Run
 from bms.views.history import History
 from bms.views.time_left import Smoother, TimeLeft
-from bms.views.words import Line, event_line
+from bms.wording.events import event_line
+from bms.wording.phrases import Line
 
 # The daemon sends a status at least every 1.6 s, even when its scan loop is stuck.
 SILENT_S = 3.0

@@ -7,11 +7,11 @@ from typing import Any
 
 from bms.errors import InputError
 from bms.files.text import printable
+from bms.report.data import read_run, read_summary
+from bms.report.page import local_time, page
 from bms.runs.manifest import EVENTS, MANIFEST, SCANS, SUMMARY
 from bms.runs.reader import Run
-from bms.runs.report import local_time, page
-from bms.runs.report_data import read_story, read_summary
-from bms.views.words import duration
+from bms.wording.phrases import duration
 
 MAX_LISTED = 200
 
@@ -89,4 +89,4 @@ def _describe(folder: Path, _version: object) -> dict[str, Any]:
 
 @lru_cache(maxsize=4)
 def _report(folder: Path, _version: object) -> bytes:
-    return page([read_story(folder)]).encode()
+    return page([read_run(folder)]).encode()

@@ -1,4 +1,4 @@
-"""Lays a glance out on a terminal of any size. Alerts get room first, then the cells, then the rest."""
+"""Lays an overview out on a terminal of any size. Alerts get room first, then the cells, then the rest."""
 
 import textwrap
 from collections.abc import Callable, Iterator, Sequence
@@ -6,8 +6,8 @@ from statistics import fmean
 
 from rich.text import Text
 
-from bms.views.glance import Cell, Fact, Glance
-from bms.views.words import Line
+from bms.views.overview import Cell, Fact, Overview
+from bms.wording.phrases import Line
 
 _STYLES = {"plain": "", "good": "green", "busy": "cyan", "warn": "yellow", "bad": "bold red", "stale": "dim"}
 _BADGES = {"plain": "", "good": "green", "busy": "cyan", "warn": "yellow", "bad": "red", "stale": "magenta"}
@@ -16,7 +16,7 @@ _LEAST_BAR_SPAN_V = 0.016
 _MAX_NOTE_LINES = 4
 
 
-def screen(view: Glance, width: int, height: int, corner: str = "") -> Text:
+def screen(view: Overview, width: int, height: int, corner: str = "") -> Text:
     """At most `height` lines of `width`. `corner` goes at the top right."""
     head = [_header(view, width, corner)]
     facts = [_fact(fact) for fact in view.facts]
@@ -38,7 +38,7 @@ def screen(view: Glance, width: int, height: int, corner: str = "") -> Text:
     return Text("\n", no_wrap=True).join(lines)
 
 
-def _header(view: Glance, width: int, corner: str) -> Text:
+def _header(view: Overview, width: int, corner: str) -> Text:
     line = Text.assemble((f" {view.state.text} ", f"bold reverse {_BADGES[view.state.tone]}"), " ")
     if view.simulated:
         line.append("SIMULATED ", "bold")

@@ -14,11 +14,11 @@ from urllib.parse import parse_qs
 
 from bms.errors import InputError, RefusedError
 from bms.files.text import printable
-from bms.runs import report
+from bms.report import page as report
 from bms.views import metrics
 from bms.views.feed import Feed
-from bms.views.glance import glance
 from bms.views.history import MAX_SPAN_S, History
+from bms.views.overview import overview
 from bms.views.past_runs import PastRuns
 
 ADDRESS = "127.0.0.1"
@@ -110,7 +110,7 @@ class Dashboard(ThreadingTCPServer):
         heard = self._feed.heard()
         charge_s = 0.0 if heard.charge_start_s is None else (heard.now_s - heard.charge_start_s) * 1.02
         span_s = _SPANS_S.get(span) or min(max(charge_s, _SPANS_S["10min"]), MAX_SPAN_S)
-        return {**asdict(glance(heard)), "span_s": span_s, "history": self._history.recent(heard.now_s, span_s)}
+        return {**asdict(overview(heard)), "span_s": span_s, "history": self._history.recent(heard.now_s, span_s)}
 
     def _report(self, name: str) -> _Reply:
         try:

@@ -15,8 +15,8 @@ from bms.cli.scenario_options import ScenarioOptions
 from bms.client import Client, UnreachableError
 from bms.control.commands import Plan
 from bms.views.feed import Feed
-from bms.views.glance import glance
 from bms.views.history import History
+from bms.views.overview import overview
 from bms.views.terminal import screen
 from tests.views import patient
 
@@ -61,7 +61,7 @@ class Watched:
         self.run_for(6)
 
     def view(self):
-        return glance(self.feed.heard())
+        return overview(self.feed.heard())
 
     def screen(self, width=80, height=24):
         return screen(self.view(), width, height, "02:00:00  q quits").plain

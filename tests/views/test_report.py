@@ -8,10 +8,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from bms.report.data import read_run
+from bms.report.plots import figure_of, plots_for, thin
 from bms.runs import report
 from bms.runs.reader import Run
-from bms.runs.report_data import read_story
-from bms.runs.report_plots import figure_of, plots_for, thin
 from tests.views.rig import HOSTILE, HOSTILE_SHOWN
 
 
@@ -77,7 +77,7 @@ def test_one_file_holds_everything_and_hostile_text_stays_text(bms, run, tmp_pat
 
 
 def test_the_plots_hold_the_logged_readings(runs):
-    story, series = read_story(runs / "stopped"), Run(runs / "stopped").series()
+    story, series = read_run(runs / "stopped"), Run(runs / "stopped").series()
     lines = drawn("voltage", story).collections[0].get_segments()
     np.testing.assert_array_equal(np.array(lines)[:, :, 1].T, series.cell_v)
     np.testing.assert_allclose(lines[0][:, 0], series.time_s / 60)
@@ -92,7 +92,7 @@ def test_the_plots_hold_the_logged_readings(runs):
     [("overvoltage", "Cell"), ("overtemperature", "Temp"), ("supply-trip", "Current"), ("chain-break", "Cell")],
 )
 def test_a_fault_is_named_first_with_a_close_up(runs, undrawn, fault, quantity):
-    story = read_story(runs / fault)
+    story = read_run(runs / fault)
     page = Page(report.page([story]))
     assert f"Fault: {fault}: " in page.text
     assert page.plots()[0] == "fault"
@@ -101,13 +101,13 @@ def test_a_fault_is_named_first_with_a_close_up(runs, undrawn, fault, quantity):
 
 
 def test_the_end_is_the_scan_that_tripped(runs, undrawn):
-    text = Page(report.page([read_story(runs / "overvoltage")])).text
+    text = Page(report.page([read_run(runs / "overvoltage")])).text
     peak = re.search(r"Highest cell\|(4\.2[5-9]\d) V \(cell 5\)", text)[1]
     assert re.search(rf"Cells at the end\|3\.\d+ to {peak} V", text)
 
 
 def test_failed_scans_are_gaps_and_the_current_is_still_seen_to_stop(runs):
-    story = read_story(runs / "chain-break")
+    story = read_run(runs / "chain-break")
     assert np.isnan(story.cell_v[-3:]).all()
     assert story.current_a.max() > 1
     assert story.current_a[-1] == 0
@@ -121,7 +121,7 @@ def test_runs_of_different_packs_are_overlaid(bms, runs, tmp_path):
     text = Page((tmp_path / "new/both.html").read_text()).text
     assert "A: stopped" in text
     assert "B: chain-break" in text
-    axis = drawn("current", *map(read_story, paths))
+    axis = drawn("current", *map(read_run, paths))
     assert axis.get_legend_handles_labels()[1] == ["A: adaptive-rule", "B: cccv"]
 
 
@@ -140,7 +140,7 @@ def test_a_run_cut_off_mid_line_is_unfinished_with_its_totals_counted(bms, run, 
 def test_lines_that_were_never_written_are_a_gap(run):
     lines = (run / "scans.csv").read_text().splitlines(keepends=True)
     (run / "scans.csv").write_text("".join(lines[:20] + lines[50:]))
-    assert np.flatnonzero(np.isnan(read_story(run).current_a)).tolist() == [19]
+    assert np.flatnonzero(np.isnan(read_run(run).current_a)).tolist() == [19]
 
 
 def test_a_run_of_one_scan_is_drawn(bms, run):

@@ -12,9 +12,9 @@ from rich.cells import cell_len
 
 from bms.control.commands import Command
 from bms.runs.reader import Run
-from bms.views.phrases import cell_ranges
 from bms.views.terminal import screen
-from bms.views.words import LIMITS, duration, event_line
+from bms.wording.events import event_line
+from bms.wording.phrases import LIMITS, cell_ranges, duration
 from tests.views.rig import HOSTILE, WAIT_S, Watched, private_pty, wait_for
 
 A_VOLTAGE = r"[34]\.\d{3}"

@@ -1,13 +1,13 @@
-"""What to tell someone who glances at a bench. The terminal view and the dashboard only lay it out."""
+"""What the live views show of a bench. The terminal view and the dashboard only lay it out."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 from bms.files.text import printable
 from bms.views.feed import Heard, Status
-from bms.views.phrases import cell_ranges, for_bench
 from bms.views.time_left import TimeLeft
-from bms.views.words import LIMITS, OUTCOME_TONES, Line, blamed_cell, duration
+from bms.wording.events import blamed_cell
+from bms.wording.phrases import LIMITS, OUTCOME_TONES, Line, cell_ranges, duration, for_bench
 
 _STATE_TONES = {"charging": "busy", "paused": "warn", **OUTCOME_TONES}
 _NEAR_CUTOFF_V = 0.025
@@ -48,7 +48,7 @@ class Cell:
 
 
 @dataclass(frozen=True)
-class Glance:
+class Overview:
     """`alerts` come most urgent first, `events` newest first as (how long ago, what)."""
 
     state: Line
@@ -61,7 +61,7 @@ class Glance:
     events: list[tuple[str, Line]]
 
 
-def glance(heard: Heard) -> Glance:
+def overview(heard: Heard) -> Overview:
     """Put what was heard into words. No figure comes from a stale reading."""
     status, last = heard.status, heard.last
     pack = printable(f"{last['pack']['name']}, {last['pack']['cells']} × {last['pack']['cell']}") if last else ""
@@ -79,7 +79,7 @@ def glance(heard: Heard) -> Glance:
         cells = [Cell(number, None, None, False, None, None, "", "stale") for number in range(1, count + 1)]
     alerts = [Line(for_bench(text, heard.config), tone) for text, tone in alerts]
     alerts, notes = ([Line(printable(text), tone) for text, tone in lines] for lines in (alerts, notes))
-    return Glance(state, pack, bool(last and last["simulated"]), alerts, facts, cells, notes, events)
+    return Overview(state, pack, bool(last and last["simulated"]), alerts, facts, cells, notes, events)
 
 
 def _absence(heard: Heard) -> Iterator[Line]:

@@ -14,15 +14,14 @@ import numpy as np
 from bms import __version__
 from bms.files.text import printable
 from bms.plotting import png_bytes
-from bms.runs.report_data import Story
-from bms.runs.report_plots import COLOURS, Plot, figure_of, fit, overview, plots_for
-from bms.views.phrases import cell_ranges
-from bms.views.words import duration
+from bms.report.data import RunData
+from bms.report.plots import COLOURS, Plot, figure_of, fit, overview, plots_for
+from bms.wording.phrases import cell_ranges, duration
 from models.base import Floats
 
 MAX_RUNS = len(COLOURS)
 
-_STYLE = files("bms.views").joinpath("static/report.css").read_text(encoding="utf-8") + "".join(
+_STYLE = files("bms.report").joinpath("page.css").read_text(encoding="utf-8") + "".join(
     f".run{index} {{ border-left: 6px solid {colour}; padding-left: 0.5rem; }}\n"
     for index, colour in enumerate(COLOURS)
 )
@@ -34,10 +33,10 @@ _MAX_EVENTS = 400
 _OPEN_TABLE_CELLS = 48
 
 
-def page(stories: Sequence[Story]) -> str:
+def page(runs: Sequence[RunData]) -> str:
     """The HTML. It has no script, and fetches nothing."""
-    first, one = stories[0], len(stories) == 1
-    title = f"Charge of the pack “{first.manifest.pack}”" if one else f"{len(stories)} charges compared"
+    first, one = runs[0], len(runs) == 1
+    title = f"Charge of the pack “{first.manifest.pack}”" if one else f"{len(runs)} charges compared"
     head = _tag(
         "head",
         _tag("meta", charset="utf-8"),
@@ -49,31 +48,31 @@ def page(stories: Sequence[Story]) -> str:
     )
     style.text = _STYLE
     body = _tag("body", _tag("h1", title))
-    for index, story in enumerate(stories):
-        body.append(_verdict(story, None if one else index))
-    body.append(_figures(stories))
-    body.extend(_picture(plot, stories) for plot in plots_for(stories))
-    for letter, story in zip(ascii_uppercase, stories, strict=False):
+    for index, run in enumerate(runs):
+        body.append(_verdict(run, None if one else index))
+    body.append(_figures(runs))
+    body.extend(_picture(plot, runs) for plot in plots_for(runs))
+    for letter, run in zip(ascii_uppercase, runs, strict=False):
         of = "" if one else f" of run {letter}"
         # When something went wrong, the events come before the plots.
-        place = 3 if one and story.summary.outcome != "complete" else len(body)
-        body.insert(place, _section(f"Events{of}", _events(story), shown=one))
-        body.append(_section(f"Cells{of}", _cells(story), shown=one and story.cell_v.shape[1] <= _OPEN_TABLE_CELLS))
-        body.append(_section(f"Settings{of}", _settings(story), shown=False))
+        place = 3 if one and run.summary.outcome != "complete" else len(body)
+        body.insert(place, _section(f"Events{of}", _events(run), shown=one))
+        body.append(_section(f"Cells{of}", _cells(run), shown=one and run.cell_v.shape[1] <= _OPEN_TABLE_CELLS))
+        body.append(_section(f"Settings{of}", _settings(run), shown=False))
     footer = f"Made by bench-bms {__version__}. Every figure comes from the run's own sensor readings."
     body.append(_tag("footer", footer))
     return "<!doctype html>\n" + tostring(_tag("html", head, body, lang="en"), encoding="unicode", method="html")
 
 
-def pictures(stories: Sequence[Story]) -> Iterator[tuple[str, bytes]]:
+def pictures(runs: Sequence[RunData]) -> Iterator[tuple[str, bytes]]:
     """Each plot as (file name, PNG), after an overview."""
-    yield "overview.png", png_bytes(overview(stories))
-    for plot in plots_for(stories):
-        yield f"{plot.name}.png", _render(plot, stories, (_WIDE_IN,))[0]
+    yield "overview.png", png_bytes(overview(runs))
+    for plot in plots_for(runs):
+        yield f"{plot.name}.png", _render(plot, runs, (_WIDE_IN,))[0]
 
 
-def _render(plot: Plot, stories: Sequence[Story], widths_in: Sequence[float]) -> list[bytes]:
-    figure, rendered = figure_of(plot, stories), []
+def _render(plot: Plot, runs: Sequence[RunData], widths_in: Sequence[float]) -> list[bytes]:
+    figure, rendered = figure_of(plot, runs), []
     for width_in in widths_in:
         fit(figure, width_in, plot.inches)
         rendered.append(png_bytes(figure))
@@ -103,21 +102,21 @@ def _section(title: str, content: Element, *, shown: bool) -> Element:
     return _tag("details", _tag("summary", title), content, **({"open": ""} if shown else {}))
 
 
-def _verdict(story: Story, index: int | None) -> Element:
-    manifest, summary = story.manifest, story.summary
+def _verdict(run: RunData, index: int | None) -> Element:
+    manifest, summary = run.manifest, run.summary
     facts = f"{manifest.settings.cells} × {manifest.settings.cell.name}, {manifest.plan.strategy} strategy"
     box = _tag("section", css=f"verdict {summary.tone}")
     if index is not None:
-        name = f"{ascii_uppercase[index]}: {story.path.resolve().name}, pack {manifest.pack}"
+        name = f"{ascii_uppercase[index]}: {run.path.resolve().name}, pack {manifest.pack}"
         box.append(_tag("h2", name, css=f"run{index}"))
     box.append(_tag("p", _tag("strong", summary.outcome.capitalize()), f": {summary.reason}", css="outcome"))
     simulated: list[Element | str] = [_tag("mark", "Simulated"), " "] if manifest.simulated else []
     box.append(_tag("p", *simulated, f"{facts}, started {local_time(manifest.started_unix_s)}"))
     remarks = [("Note", manifest.plan.note), ("Memory", summary.details.memory)]
     remarks += [(f"Outlier, cell {outlier.cell}", outlier.why) for outlier in summary.details.outliers]
-    remarks += [("Warning", warning) for warning in story.warnings]
-    if story.fault_s is not None and summary.outcome != "fault":
-        remarks.append(("Warning", f"a fault was raised at {_clock(story.fault_s)}; see the events"))
+    remarks += [("Warning", warning) for warning in run.warnings]
+    if run.fault_s is not None and summary.outcome != "fault":
+        remarks.append(("Warning", f"a fault was raised at {_clock(run.fault_s)}; see the events"))
     if not manifest.settings.interlock_wired:
         remarks.append(("Warning", "this bench had no interlock"))
     box.extend(_tag("p", _tag("b", f"{label}: "), text) for label, text in remarks if text)
@@ -132,28 +131,28 @@ def local_time(unix_s: float, form: str = "%Y-%m-%d %H:%M %Z") -> str:
         return "(unknown)"
 
 
-def _figures(stories: Sequence[Story]) -> Element:
-    columns = [_key_figures(story) for story in stories]
-    header = [_tag("span", ascii_uppercase[index], css=f"run{index}") for index in range(len(stories))]
+def _figures(runs: Sequence[RunData]) -> Element:
+    columns = [_key_figures(run) for run in runs]
+    header = [_tag("span", ascii_uppercase[index], css=f"run{index}") for index in range(len(runs))]
     rows = (([label, *(column[label] for column in columns)], "") for label in columns[0])
-    return _table(["", *header] if len(stories) > 1 else [], rows, "figures")
+    return _table(["", *header] if len(runs) > 1 else [], rows, "figures")
 
 
-def _key_figures(story: Story) -> dict[str, str]:
-    summary, volts = story.summary, story.cell_v
-    start_v, end_v = _first_and_last_v(story)
-    peak_v, peak_c = np.fmax.reduce(volts), np.fmax.reduce(story.temp_c)
+def _key_figures(run: RunData) -> dict[str, str]:
+    summary, volts = run.summary, run.cell_v
+    start_v, end_v = _first_and_last_v(run)
+    peak_v, peak_c = np.fmax.reduce(volts), np.fmax.reduce(run.temp_c)
     # Without a summary, the totals are counted from the scans that there are.
-    step_ah = np.nan_to_num(story.current_a[1:] * np.diff(story.time_s)) / 3600
+    step_ah = np.nan_to_num(run.current_a[1:] * np.diff(run.time_s)) / 3600
     charge_ah = float(step_ah.sum()) if summary.charge_ah is None else summary.charge_ah
     energy_wh = float(np.nansum(step_ah * volts[1:].sum(axis=1))) if summary.energy_wh is None else summary.energy_wh
-    rise_k = summary.measured_rise_k or float(np.fmax.reduce(peak_c - story.temp_c[0]))
+    rise_k = summary.measured_rise_k or float(np.fmax.reduce(peak_c - run.temp_c[0]))
     hottest = int(np.nan_to_num(peak_c, nan=-math.inf).argmax())
-    where = cell_ranges(story.manifest.settings.sensor_cells[hottest])
+    where = cell_ranges(run.manifest.settings.sensor_cells[hottest])
     return {
-        "Time": duration(summary.duration_s or float(story.time_s[-1])) + " so far" * (summary.outcome == "unfinished"),
+        "Time": duration(summary.duration_s or float(run.time_s[-1])) + " so far" * (summary.outcome == "unfinished"),
         "Charge": f"{charge_ah:.3f} Ah, {energy_wh:.1f} Wh",
-        "Highest current": f"{_number(np.fmax.reduce(story.current_a), 3)} A",
+        "Highest current": f"{_number(np.fmax.reduce(run.current_a), 3)} A",
         "Highest cell": f"{peak_v.max():.3f} V (cell {peak_v.argmax() + 1})",
         "Hottest sensor": f"{_number(peak_c[hottest], 1)} °C ({where})",
         "Greatest rise": f"{_number(rise_k, 1)} K",
@@ -162,11 +161,11 @@ def _key_figures(story: Story) -> dict[str, str]:
     }
 
 
-def _first_and_last_v(story: Story) -> tuple[Floats, Floats]:
+def _first_and_last_v(run: RunData) -> tuple[Floats, Floats]:
     """The first good scan, and the one that ended the charge: the log goes on a little, while the cells relax."""
-    good = np.flatnonzero(~np.isnan(story.cell_v[:, 0]))
-    ended = max((row + 1 for row, limit in enumerate(story.limit) if limit != "off"), default=good[-1])
-    return story.cell_v[good[0]], story.cell_v[good[good <= max(ended, good[0])][-1]]
+    good = np.flatnonzero(~np.isnan(run.cell_v[:, 0]))
+    ended = max((row + 1 for row, limit in enumerate(run.limit) if limit != "off"), default=good[-1])
+    return run.cell_v[good[0]], run.cell_v[good[good <= max(ended, good[0])][-1]]
 
 
 def _span(cell_v: Floats) -> str:
@@ -177,10 +176,9 @@ def _number(value: float, decimals: int) -> str:
     return "--" if math.isnan(value) else f"{value:.{decimals}f}"
 
 
-def _picture(plot: Plot, stories: Sequence[Story]) -> Element:
+def _picture(plot: Plot, runs: Sequence[RunData]) -> Element:
     wide, narrow = (
-        f"data:image/png;base64,{base64.b64encode(png).decode()}"
-        for png in _render(plot, stories, (_WIDE_IN, _NARROW_IN))
+        f"data:image/png;base64,{base64.b64encode(png).decode()}" for png in _render(plot, runs, (_WIDE_IN, _NARROW_IN))
     )
     picture = _tag("picture", _tag("source", media="(max-width: 600px)", srcset=narrow))
     picture.append(_tag("img", src=wide, alt=f"Plot: {plot.title}"))
@@ -194,43 +192,43 @@ def _clock(time_s: float | None) -> str:
     return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
 
 
-def _events(story: Story) -> Element:
-    start_s = story.manifest.started_unix_s
+def _events(run: RunData) -> Element:
+    start_s = run.manifest.started_unix_s
     rows = [
         ([_clock(time_s), "" if time_s is None else local_time(start_s + time_s, "%H:%M:%S"), line.text], line.tone)
-        for time_s, line in story.events
+        for time_s, line in run.events
     ]
     if (left_out := len(rows) - _MAX_EVENTS) > 0:
         rows[_MAX_EVENTS // 2 : -_MAX_EVENTS // 2] = [(["…", "", f"{left_out:,} more are in events.jsonl"], "warn")]
     return _table(["Elapsed", "Clock", "What happened"], rows, "events")
 
 
-def _cells(story: Story) -> Element:
-    learned, cells = story.summary.details, story.manifest.settings.cells
-    start_v, end_v = _first_and_last_v(story)
-    bled_min = np.array([np.diff(story.time_s)[flags].sum() for flags in story.bleed[:-1].T]) / 60
+def _cells(run: RunData) -> Element:
+    learned, cells = run.summary.details, run.manifest.settings.cells
+    start_v, end_v = _first_and_last_v(run)
+    bled_min = np.array([np.diff(run.time_s)[flags].sum() for flags in run.bleed[:-1].T]) / 60
     columns = {
         "Cell": [str(cell + 1) for cell in range(cells)],
         "Start (V)": [f"{volts:.3f}" for volts in start_v],
         "End (V)": [f"{volts:.3f}" for volts in end_v],
-        "Peak (V)": [f"{volts:.3f}" for volts in np.fmax.reduce(story.cell_v)],
+        "Peak (V)": [f"{volts:.3f}" for volts in np.fmax.reduce(run.cell_v)],
         "Bled (min)": [f"{minutes:.0f}" for minutes in bled_min],
         "Capacity (Ah)": [f"{ah:.3f}" for ah in learned.capacity_ah],
         "± (Ah)": [f"{ah:.3f}" for ah in learned.capacity_sd_ah],
         "Resistance (mΩ)": [f"{ohm * 1000:.1f}" for ohm in learned.resistance_ohm],
-        "Remark": [story.suspects.get(cell + 1, "") for cell in range(cells)],
+        "Remark": [run.suspects.get(cell + 1, "") for cell in range(cells)],
     }
     columns = {title: texts for title, texts in columns.items() if len(texts) == cells and any(texts)}
     rows = zip(*columns.values(), strict=True)
-    toned = ((texts, "warn" if cell in story.suspects else "") for cell, texts in enumerate(rows, 1))
+    toned = ((texts, "warn" if cell in run.suspects else "") for cell, texts in enumerate(rows, 1))
     return _table(list(columns), toned, "cells")
 
 
-def _settings(story: Story) -> Element:
-    manifest, settings = story.manifest, story.manifest.settings
+def _settings(run: RunData) -> Element:
+    manifest, settings = run.manifest, run.manifest.settings
     limits, plan = settings.limits, manifest.plan.model_dump(exclude_none=True, exclude={"note", "profile"})
     rows = {
-        "Run directory": str(story.path.absolute()),
+        "Run directory": str(run.path.absolute()),
         "Plan": ", ".join(f"{key} {value}" for key, value in plan.items()),
         "Cut-offs": f"{limits.cutoff_v:g} V, {limits.cutoff_c:g} °C",
         "Limits": f"ceiling {limits.ceiling_v:g} V, {settings.max_current_a:g} A",

@@ -13,7 +13,8 @@ from bms.errors import InputError
 from bms.files.stored import check
 from bms.runs.manifest import SCANS, SUMMARY, Manifest
 from bms.runs.reader import Run
-from bms.views.words import OUTCOME_TONES, Line, blamed_cell, event_line
+from bms.wording.events import blamed_cell, event_line
+from bms.wording.phrases import OUTCOME_TONES, Line
 from models.base import Flags, Floats
 
 # Rows further apart than this have lost scans between them.
@@ -61,7 +62,7 @@ class Summary(_Tolerant):
 
 
 @dataclass(frozen=True)
-class Story:
+class RunData:
     """One row for each pass of the scan loop. A reading that failed is NaN, so that it is drawn as a gap."""
 
     path: Path
@@ -90,7 +91,7 @@ def read_summary(run: Run) -> Summary:
         return Summary(outcome="unknown", reason=f"{SUMMARY} cannot be read")
 
 
-def read_story(path: Path) -> Story:
+def read_run(path: Path) -> RunData:
     """Read a whole run."""
     run = Run(path)
     summary, cells = read_summary(run), run.manifest.settings.cells
@@ -100,7 +101,7 @@ def read_story(path: Path) -> Story:
     suspects |= {cell: str(fault.get("message")) for fault in reversed(faults) if (cell := blamed_cell(fault))}
     if failed := int(np.isnan(numbers[:, 3]).sum()):
         run.warnings.append(f"{failed:,} scan{'s' * (failed > 1)} failed or went missing, and show as gaps")
-    return Story(
+    return RunData(
         run.path,
         run.manifest,
         summary,

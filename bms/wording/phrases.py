@@ -1,16 +1,48 @@
-"""Wording that `bms ctl` shares with the views. It imports nothing slow, since a stop waits for that."""
+"""Small pieces of wording. It imports nothing slow, since a stop waits for that."""
 
 import re
 import shlex
 from collections.abc import Iterable, Mapping
 from itertools import groupby
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from bms.files.links import SYSTEM_CONFIGS
 from bms.files.text import printable
 
 _BENCH_COMMAND = re.compile(r"\bbms (run|safe-off|ctl (clear|resume|status|test-alert|vouch))\b")
+
+LIMITS = {
+    "strategy": "the strategy's choice; no limit binds",
+    "manual": "set by hand; no limit binds",
+    "ramp": "the current rises gradually",
+    "cell-maximum": "the most that the cell may take",
+    "supply-rating": "the most that the supply gives",
+    "ceiling": "the highest cell may rise no further",
+    "end-point": "the pack is at the chosen voltage",
+    "pre-charge": "a cell is nearly empty",
+    "hot": "a sensor is near the cut-off",
+    "cold": "a sensor is near 0 °C",
+    "off": "no current is commanded",
+}
+OUTCOME_TONES = {"complete": "good", "fault": "bad", "timeout": "warn", "interrupted": "warn"}
+
+
+class Line(NamedTuple):
+    """`tone` is "plain", "good", "busy", "warn", "bad" or "stale"."""
+
+    text: str
+    tone: str = "plain"
+
+
+def duration(seconds: float) -> str:
+    """Such as 40 s, 12 min, 2 h 05 min or 3 d 4 h."""
+    if seconds < 59.5:
+        return f"{max(seconds, 0):.0f} s"
+    hours, minutes = divmod(round(seconds / 60), 60)
+    if hours >= 48:
+        return f"{hours // 24} d {hours % 24} h"
+    return f"{hours} h {minutes:02} min" if hours and minutes else f"{hours} h" if hours else f"{minutes} min"
 
 
 def cell_ranges(cells: Iterable[int]) -> str:

@@ -14,8 +14,8 @@ from matplotlib.ticker import MaxNLocator
 
 from bms.files.text import printable
 from bms.plotting import literal, new_figure
-from bms.runs.report_data import Story
-from bms.views.words import LIMITS
+from bms.report.data import RunData
+from bms.wording.phrases import LIMITS
 from models.base import Flags, Floats
 
 # Told apart by colour-blind readers too.
@@ -30,7 +30,7 @@ _SHORT_RUN_S = 5400.0
 _HEAT_FAULTS = ("overtemperature", "cold", "fast-heating", "thermistor-")
 _CURRENT_FAULTS = ("supply-", "pack-disconnected")
 
-Stories = Sequence[Story]
+Runs = Sequence[RunData]
 
 
 class Plot(NamedTuple):
@@ -39,19 +39,19 @@ class Plot(NamedTuple):
     name: str
     title: str
     caption: str
-    draw: Callable[[Axes, Stories], None]
+    draw: Callable[[Axes, Runs], None]
     timed: bool = True
     inches: float = 2.6
 
 
-def plots_for(stories: Stories) -> list[Plot]:
+def plots_for(runs: Runs) -> list[Plot]:
     """The plots that these runs have something for."""
-    one = len(stories) == 1
+    one = len(runs) == 1
     cells = "Every cell, as measured with the bleed paused." if one else "The highest cell and the lowest."
     bleed = "Which cells were bled, and for what share of the time." if one else "How many cells were bled."
     plots = [
         Plot("current", "Current", "", _current),
-        Plot("limit", "What set the current", _explain_limits(stories), _limits, inches=1.9),
+        Plot("limit", "What set the current", _explain_limits(runs), _limits, inches=1.9),
         Plot("voltage", "Cell voltages", cells, _voltages, inches=3.1),
         Plot("spread", "Spread", "The highest cell less the lowest.", _spread),
         Plot("temperature", "Temperatures", "Every sensor." if one else "The hottest sensor.", _temperatures),
@@ -60,23 +60,23 @@ def plots_for(stories: Stories) -> list[Plot]:
     if one:
         caption = "Each cell less the mean of all, smoothed. The last four fifths of the run set the scale."
         plots.insert(4, Plot("balance", "Balance", caption, _balance))
-    if one and stories[0].fault_s is not None:
+    if one and runs[0].fault_s is not None:
         plots.insert(
             0, Plot("fault", "Around the fault", "Every scan within two minutes of it.", _close_up, timed=False)
         )
-    if any(story.summary.details.capacity_ah for story in stories):
+    if any(run.summary.details.capacity_ah for run in runs):
         caption = "The strategy's estimate, ± one standard deviation. A ring marks an outlier in either figure."
         plots.append(Plot("capacity", "Capacity of each cell", caption, _capacity, timed=False))
         plots.append(Plot("resistance", "Resistance of each cell", "The strategy's estimate.", _ohms, timed=False))
     return plots
 
 
-def figure_of(plot: Plot, stories: Stories) -> Figure:
+def figure_of(plot: Plot, runs: Runs) -> Figure:
     """One plot. Its margins are fixed by `fit`, so that the time axes of a page line up."""
     figure, (axis,) = new_figure(1)
     figure.set_layout_engine(None)
-    _draw(plot, axis, stories)
-    figure.text(0.99, 0.02, _origin(stories), color="#777777", fontsize=8, ha="right")
+    _draw(plot, axis, runs)
+    figure.text(0.99, 0.02, _origin(runs), color="#777777", fontsize=8, ha="right")
     return figure
 
 
@@ -93,26 +93,26 @@ def fit(figure: Figure, width_in: float, height_in: float) -> None:
         _legend(axis, across)
 
 
-def overview(stories: Stories) -> Figure:
+def overview(runs: Runs) -> Figure:
     """The whole charge in one small picture."""
-    wanted = [plot for plot in plots_for(stories) if plot.name in ("current", "voltage", "spread", "temperature")]
+    wanted = [plot for plot in plots_for(runs) if plot.name in ("current", "voltage", "spread", "temperature")]
     figure, axes = new_figure(2, 2, row_inches=2.1)
     for plot, axis in zip(wanted, axes, strict=True):
-        _draw(plot, axis, stories)
-        if axis.get_legend_handles_labels()[0] and (len(stories) == 1 or axis is axes[0]):
+        _draw(plot, axis, runs)
+        if axis.get_legend_handles_labels()[0] and (len(runs) == 1 or axis is axes[0]):
             _legend(axis, 3)
     for axis in axes[:2]:
         axis.set_xlabel("")
-    first = stories[0]
+    first = runs[0]
     cells, strategy = first.manifest.settings.cells, first.manifest.plan.strategy
-    title = f"{cells} cells, {strategy} strategy: {first.summary.outcome}" if len(stories) == 1 else "Runs compared"
-    figure.suptitle(f"{_text(title)} {_origin(stories)}", fontsize=11)
+    title = f"{cells} cells, {strategy} strategy: {first.summary.outcome}" if len(runs) == 1 else "Runs compared"
+    figure.suptitle(f"{_text(title)} {_origin(runs)}", fontsize=11)
     return figure
 
 
-def _origin(stories: Stories) -> str:
+def _origin(runs: Runs) -> str:
     """A picture is often seen apart from its page, so each says if it is simulated."""
-    simulated = [story.manifest.simulated for story in stories]
+    simulated = [run.manifest.simulated for run in runs]
     return "(simulated)" if all(simulated) else "(some simulated)" if any(simulated) else ""
 
 
@@ -124,19 +124,19 @@ def _text(text: str) -> str:
     return literal(printable(text)[:80])
 
 
-def _unit_s(stories: Stories) -> float:
-    return 60.0 if max(story.time_s[-1] for story in stories) < _SHORT_RUN_S else 3600.0
+def _unit_s(runs: Runs) -> float:
+    return 60.0 if max(run.time_s[-1] for run in runs) < _SHORT_RUN_S else 3600.0
 
 
-def _draw(plot: Plot, axis: Axes, stories: Stories) -> None:
-    plot.draw(axis, stories)
+def _draw(plot: Plot, axis: Axes, runs: Runs) -> None:
+    plot.draw(axis, runs)
     if plot.timed:
-        unit_s = _unit_s(stories)
-        axis.set_xlim(0, max(1.0, *(story.time_s[-1] for story in stories)) / unit_s * 1.01)
+        unit_s = _unit_s(runs)
+        axis.set_xlim(0, max(1.0, *(run.time_s[-1] for run in runs)) / unit_s * 1.01)
         axis.set_xlabel(f"{'Minutes' if unit_s == 60 else 'Hours'} from the start")
-        for story in stories:
-            if story.fault_s is not None:
-                axis.axvline(story.fault_s / unit_s, color=_RED, linewidth=0.8, linestyle=":")
+        for run in runs:
+            if run.fault_s is not None:
+                axis.axvline(run.fault_s / unit_s, color=_RED, linewidth=0.8, linestyle=":")
 
 
 def thin(time_s: Floats, values: Floats) -> tuple[Floats, Floats]:
@@ -158,12 +158,12 @@ def _means(values: Floats | Flags, step: int) -> Floats:
     return np.array([values[first : first + step].mean(axis=0) for first in range(0, len(values), step)])
 
 
-def _line(axis: Axes, stories: Stories, index: int, values: Floats, label: str = "", **style: object) -> None:
+def _line(axis: Axes, runs: Runs, index: int, values: Floats, label: str = "", **style: object) -> None:
     """A line of run `index`. Among several runs it has the run's colour, and one with a `label` stands for the run."""
-    if len(stories) > 1:
-        label = label and _text(f"{ascii_uppercase[index]}: {stories[index].manifest.plan.strategy}")
-    time_s, values = thin(stories[index].time_s, values)
-    (line,) = axis.plot(time_s / _unit_s(stories), values, label=label, color=COLOURS[index], linewidth=1.3)
+    if len(runs) > 1:
+        label = label and _text(f"{ascii_uppercase[index]}: {runs[index].manifest.plan.strategy}")
+    time_s, values = thin(runs[index].time_s, values)
+    (line,) = axis.plot(time_s / _unit_s(runs), values, label=label, color=COLOURS[index], linewidth=1.3)
     line.set(**style)
 
 
@@ -176,11 +176,11 @@ def _bundle(axis: Axes, time: Floats, values: Floats, label: str) -> None:
     axis.autoscale_view()
 
 
-def _cells(axis: Axes, story: Story, time_s: Floats, values: Floats, unit_s: float) -> None:
+def _cells(axis: Axes, run: RunData, time_s: Floats, values: Floats, unit_s: float) -> None:
     time_s, values = thin(time_s, values)
     _bundle(axis, time_s / unit_s, values, f"{values.shape[1]} cells")
     # A fault's cell was added last, and matters most.
-    drawn = list(story.suspects)[::-1][:_SUSPECTS_DRAWN]
+    drawn = list(run.suspects)[::-1][:_SUSPECTS_DRAWN]
     for cell, colour in zip(drawn, (_AMBER, _GREEN, _PINK), strict=False):
         axis.plot(time_s / unit_s, values[:, cell - 1], color=colour, linewidth=1.2, label=f"cell {cell}")
 
@@ -192,59 +192,59 @@ def _cutoff(axis: Axes, cutoffs: set[float], unit: str, near: float) -> None:
             axis.axhline(cutoff, color=_RED, linewidth=0.9, linestyle="--", label=f"cut-off {cutoff:g} {unit}")
 
 
-def _current(axis: Axes, stories: Stories) -> None:
-    if len(stories) == 1:
-        _line(axis, stories, 0, stories[0].set_current_a, "commanded", color=_GREY, linewidth=3.0)
-    for index, story in enumerate(stories):
-        _line(axis, stories, index, story.current_a, "flowing")
+def _current(axis: Axes, runs: Runs) -> None:
+    if len(runs) == 1:
+        _line(axis, runs, 0, runs[0].set_current_a, "commanded", color=_GREY, linewidth=3.0)
+    for index, run in enumerate(runs):
+        _line(axis, runs, index, run.current_a, "flowing")
     axis.set_ylabel("Current (A)")
 
 
-def _voltages(axis: Axes, stories: Stories) -> None:
-    if len(stories) == 1:
-        _cells(axis, stories[0], stories[0].time_s, stories[0].cell_v, _unit_s(stories))
+def _voltages(axis: Axes, runs: Runs) -> None:
+    if len(runs) == 1:
+        _cells(axis, runs[0], runs[0].time_s, runs[0].cell_v, _unit_s(runs))
     else:
-        for index, story in enumerate(stories):
-            _line(axis, stories, index, story.cell_v.max(axis=1), "highest")
-            _line(axis, stories, index, story.cell_v.min(axis=1), linewidth=0.6)
-    _cutoff(axis, {story.manifest.settings.limits.cutoff_v for story in stories}, "V", 0.3)
+        for index, run in enumerate(runs):
+            _line(axis, runs, index, run.cell_v.max(axis=1), "highest")
+            _line(axis, runs, index, run.cell_v.min(axis=1), linewidth=0.6)
+    _cutoff(axis, {run.manifest.settings.limits.cutoff_v for run in runs}, "V", 0.3)
     axis.set_ylabel("Cell voltage (V)")
 
 
-def _close_up(axis: Axes, stories: Stories) -> None:
-    (story,) = stories
-    time_s = story.time_s - (story.fault_s or 0.0)
+def _close_up(axis: Axes, runs: Runs) -> None:
+    (run,) = runs
+    time_s = run.time_s - (run.fault_s or 0.0)
     near = np.abs(time_s) <= _CLOSE_UP_S
-    limits = story.manifest.settings.limits
-    if story.fault.startswith(_HEAT_FAULTS):
-        _bundle(axis, time_s[near], story.temp_c[near], f"{story.temp_c.shape[1]} sensors")
+    limits = run.manifest.settings.limits
+    if run.fault.startswith(_HEAT_FAULTS):
+        _bundle(axis, time_s[near], run.temp_c[near], f"{run.temp_c.shape[1]} sensors")
         _cutoff(axis, {limits.cutoff_c}, "°C", 8.0)
         axis.set_ylabel("Temperature (°C)")
-    elif story.fault.startswith(_CURRENT_FAULTS):
-        axis.plot(time_s[near], story.set_current_a[near], color=_GREY, linewidth=3.0, label="commanded")
-        axis.plot(time_s[near], story.current_a[near], color=_BLUE, label="flowing")
+    elif run.fault.startswith(_CURRENT_FAULTS):
+        axis.plot(time_s[near], run.set_current_a[near], color=_GREY, linewidth=3.0, label="commanded")
+        axis.plot(time_s[near], run.current_a[near], color=_BLUE, label="flowing")
         axis.set_ylabel("Current (A)")
     else:
-        _cells(axis, story, time_s[near], story.cell_v[near], 1.0)
+        _cells(axis, run, time_s[near], run.cell_v[near], 1.0)
         _cutoff(axis, {limits.cutoff_v}, "V", 0.1)
         axis.set_ylabel("Cell voltage (V)")
     axis.axvline(0, color=_RED, linewidth=0.8, linestyle=":", label="fault")
     axis.set_xlabel("Seconds from the fault")
 
 
-def _spread(axis: Axes, stories: Stories) -> None:
-    for index, story in enumerate(stories):
-        _line(axis, stories, index, np.ptp(story.cell_v, axis=1) * 1000, "highest cell − lowest")
+def _spread(axis: Axes, runs: Runs) -> None:
+    for index, run in enumerate(runs):
+        _line(axis, runs, index, np.ptp(run.cell_v, axis=1) * 1000, "highest cell − lowest")
     axis.set(ylabel="Spread (mV)", ylim=(0, None))
 
 
-def _balance(axis: Axes, stories: Stories) -> None:
-    (story,) = stories
-    step = max(len(story.time_s) // _BALANCE_POINTS, 1)
-    mean_v = _means(story.cell_v, step)
+def _balance(axis: Axes, runs: Runs) -> None:
+    (run,) = runs
+    step = max(len(run.time_s) // _BALANCE_POINTS, 1)
+    mean_v = _means(run.cell_v, step)
     apart_mv = (mean_v - mean_v.mean(axis=1, keepdims=True)) * 1000
-    _cells(axis, story, _means(story.time_s, step), apart_mv, _unit_s(stories))
-    band_mv = story.manifest.settings.end.band_v * 1000
+    _cells(axis, run, _means(run.time_s, step), apart_mv, _unit_s(runs))
+    band_mv = run.manifest.settings.end.band_v * 1000
     for edge_mv, label in ((band_mv, f"end rule ±{band_mv:g} mV"), (-band_mv, "")):
         axis.axhline(edge_mv, color="#333333", linewidth=0.9, linestyle="--", label=label)
     # Nearly empty cells lie far apart, which would leave the rest of the charge a flat line.
@@ -252,23 +252,23 @@ def _balance(axis: Axes, stories: Stories) -> None:
     axis.set(ylabel="From the mean (mV)", ylim=(-reach_mv, reach_mv))
 
 
-def _temperatures(axis: Axes, stories: Stories) -> None:
-    if len(stories) == 1:
-        time_s, temp_c = thin(stories[0].time_s, stories[0].temp_c)
-        _bundle(axis, time_s / _unit_s(stories), temp_c, f"{temp_c.shape[1]} sensors")
+def _temperatures(axis: Axes, runs: Runs) -> None:
+    if len(runs) == 1:
+        time_s, temp_c = thin(runs[0].time_s, runs[0].temp_c)
+        _bundle(axis, time_s / _unit_s(runs), temp_c, f"{temp_c.shape[1]} sensors")
     else:
-        for index, story in enumerate(stories):
-            _line(axis, stories, index, np.fmax.reduce(story.temp_c, axis=1), "hottest")
-    _cutoff(axis, {story.manifest.settings.limits.cutoff_c for story in stories}, "°C", 8.0)
+        for index, run in enumerate(runs):
+            _line(axis, runs, index, np.fmax.reduce(run.temp_c, axis=1), "hottest")
+    _cutoff(axis, {run.manifest.settings.limits.cutoff_c for run in runs}, "°C", 8.0)
     axis.set_ylabel("Temperature (°C)")
 
 
-def _bleed_map(axis: Axes, stories: Stories) -> None:
-    (story,) = stories
-    cells = story.bleed.shape[1]
-    step = max(len(story.time_s) // _BINS, 1)
-    share = _means(story.bleed, step)
-    edges = np.append(story.time_s[::step], story.time_s[-1]) / _unit_s(stories)
+def _bleed_map(axis: Axes, runs: Runs) -> None:
+    (run,) = runs
+    cells = run.bleed.shape[1]
+    step = max(len(run.time_s) // _BINS, 1)
+    share = _means(run.bleed, step)
+    edges = np.append(run.time_s[::step], run.time_s[-1]) / _unit_s(runs)
     colours = LinearSegmentedColormap.from_list("bleed", ["white", _BLUE])
     axis.pcolormesh(edges, np.arange(cells + 1) + 0.5, share.T, cmap=colours, vmin=0, vmax=1)
     axis.plot([], [], "s", color=_BLUE, label="bleeding" if share.any() else "no cell was bled")
@@ -276,29 +276,29 @@ def _bleed_map(axis: Axes, stories: Stories) -> None:
     axis.set_ylabel("Cell")
 
 
-def _bleed_count(axis: Axes, stories: Stories) -> None:
-    for index, story in enumerate(stories):
-        _line(axis, stories, index, story.bleed.sum(axis=1).astype(float), "count", linewidth=0.9)
+def _bleed_count(axis: Axes, runs: Runs) -> None:
+    for index, run in enumerate(runs):
+        _line(axis, runs, index, run.bleed.sum(axis=1).astype(float), "count", linewidth=0.9)
     axis.yaxis.set_major_locator(MaxNLocator(integer=True))
     axis.set_ylabel("Cells bleeding")
 
 
-def _limit_names(stories: Stories) -> list[str]:
-    seen = set().union(*(story.limit for story in stories))
+def _limit_names(runs: Runs) -> list[str]:
+    seen = set().union(*(run.limit for run in runs))
     return [name for name in LIMITS if name in seen]
 
 
-def _explain_limits(stories: Stories) -> str:
-    return " ".join(f"“{name}”: {LIMITS[name]}." for name in _limit_names(stories))
+def _explain_limits(runs: Runs) -> str:
+    return " ".join(f"“{name}”: {LIMITS[name]}." for name in _limit_names(runs))
 
 
-def _limits(axis: Axes, stories: Stories) -> None:
-    names, height = _limit_names(stories), 0.8 / len(stories)
-    for index, story in enumerate(stories):
-        time = story.time_s / _unit_s(stories)
+def _limits(axis: Axes, runs: Runs) -> None:
+    names, height = _limit_names(runs), 0.8 / len(runs)
+    for index, run in enumerate(runs):
+        time = run.time_s / _unit_s(runs)
         spans: dict[str, list[tuple[float, float]]] = {}
         first = 0
-        for name, rows in groupby(story.limit):
+        for name, rows in groupby(run.limit):
             after = first + len(list(rows))
             spans.setdefault(name, []).append((time[first], time[min(after, len(time) - 1)] - time[first]))
             first = after
@@ -306,39 +306,39 @@ def _limits(axis: Axes, stories: Stories) -> None:
         for row, name in enumerate(names):
             band = (row - 0.4 + index * height, height)
             axis.broken_barh(spans.get(name, []), band, color=COLOURS[index], linewidth=0.6)
-        if len(stories) > 1:
-            _line(axis, stories, index, np.full(len(time), np.nan), "key")
+        if len(runs) > 1:
+            _line(axis, runs, index, np.full(len(time), np.nan), "key")
     axis.set_yticks(range(len(names)), [name.replace("cell-", "cell\n").replace("y-", "y\n") for name in names])
     axis.tick_params(axis="y", labelsize=9)
     axis.set_ylim(max(len(names), 1) - 0.5, -0.5)
 
 
-def _capacity(axis: Axes, stories: Stories) -> None:
-    for index, story in enumerate(stories):
-        learned = story.summary.details
-        _dots(axis, stories, index, np.array(learned.capacity_ah), np.abs(learned.capacity_sd_ah))
+def _capacity(axis: Axes, runs: Runs) -> None:
+    for index, run in enumerate(runs):
+        learned = run.summary.details
+        _dots(axis, runs, index, np.array(learned.capacity_ah), np.abs(learned.capacity_sd_ah))
     axis.set_ylabel("Capacity (Ah)")
 
 
-def _ohms(axis: Axes, stories: Stories) -> None:
-    for index, story in enumerate(stories):
-        _dots(axis, stories, index, np.array(story.summary.details.resistance_ohm) * 1000, np.empty(0))
+def _ohms(axis: Axes, runs: Runs) -> None:
+    for index, run in enumerate(runs):
+        _dots(axis, runs, index, np.array(run.summary.details.resistance_ohm) * 1000, np.empty(0))
     axis.set_ylabel("Resistance (mΩ)")
 
 
-def _dots(axis: Axes, stories: Stories, index: int, values: Floats, sd: Floats) -> None:
-    story, cells = stories[index], np.arange(len(values)) + 1
+def _dots(axis: Axes, runs: Runs, index: int, values: Floats, sd: Floats) -> None:
+    run, cells = runs[index], np.arange(len(values)) + 1
     if not len(values):
         return
-    label = _text(f"{ascii_uppercase[index]}: {story.manifest.plan.strategy}") if len(stories) > 1 else ""
+    label = _text(f"{ascii_uppercase[index]}: {run.manifest.plan.strategy}") if len(runs) > 1 else ""
     bars = sd if len(sd) == len(values) else None
     size = 4 if len(values) <= 48 else 2.5
     axis.errorbar(cells, values, bars, fmt="o", markersize=size, linewidth=0.8, color=COLOURS[index], label=label)
-    for outlier in story.summary.details.outliers:
+    for outlier in run.summary.details.outliers:
         if 1 <= outlier.cell <= len(values):
             place = (outlier.cell, float(values[outlier.cell - 1]))
             axis.plot(*place, "o", markersize=10, markerfacecolor="none", color=_RED)
             axis.annotate(str(outlier.cell), place, (7, 0), textcoords="offset points", color=_RED, va="center")
     axis.xaxis.set_major_locator(MaxNLocator(integer=True))
     axis.margins(y=0.1)
-    axis.set(xlabel="Cell", xlim=(0.2, max(story.cell_v.shape[1] for story in stories) * 1.04))
+    axis.set(xlabel="Cell", xlim=(0.2, max(run.cell_v.shape[1] for run in runs) * 1.04))
