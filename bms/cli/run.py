@@ -1,7 +1,7 @@
 """`bms run`."""
 
-from dataclasses import replace
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 

@@ -16,7 +16,6 @@ def is_unit() -> bool:
 def check_places(config: Config, path: Path) -> None:
     """Raise `InputError` with every key that must change. A failed disk is left for the scan loop to report."""
     service, problems = config.service, []
-    again = f"sudo bms service install {path.stem}"
     if is_unit():
         data, sockets = (Path(os.environ[name].split(":")[0]) for name in ("STATE_DIRECTORY", "RUNTIME_DIRECTORY"))
         folders = {
@@ -30,9 +29,8 @@ def check_places(config: Config, path: Path) -> None:
     if (group := service.socket_group) and (problem := _group_problem(group)):
         problems.append(f"service.socket_group: {problem}")
     if problems:
-        raise InputError(
-            "\n".join([*(f"{path}: {problem}" for problem in problems), *[f"Then run: {again}"] * is_unit()])
-        )
+        advice = f"\nTo have the paths and the group set for you, run: sudo bms service install {path.stem}"
+        raise InputError("\n".join(f"{path}: {problem}" for problem in problems) + advice * is_unit())
 
 
 def _is_writable(folder: Path) -> bool:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -10,6 +11,14 @@ from contextlib import suppress
 from bms.client import Client, UnreachableError
 
 BMS = [sys.executable, "-m", "bms"]
+
+
+def hear_every_signal():
+    """Undo what nohup or a shell's `&` passes on to the processes that a test starts."""
+    for number in (signal.SIGHUP, signal.SIGINT, signal.SIGQUIT):
+        if signal.getsignal(number) == signal.SIG_IGN:
+            # A handler, unlike SIG_IGN, is not inherited across exec. This process goes on ignoring the signal.
+            signal.signal(number, lambda *_: None)
 
 
 def wait_for(condition, timeout_s=60):
@@ -32,6 +41,7 @@ class Bench:
         self._processes = []
 
     def __enter__(self):
+        hear_every_signal()
         self.folder.mkdir(parents=True, exist_ok=True)
         return self
 
@@ -45,6 +55,8 @@ class Bench:
         with (self.folder / log).open("a") as file:
             journal = "{0.st_dev}:{0.st_ino}".format(os.fstat(file.fileno()))
             environment = os.environ | {"JOURNAL_STREAM": journal} | (environment or {})
+            # These daemons must not take a lock on this computer's sleep.
+            environment["DBUS_SYSTEM_BUS_ADDRESS"] = f"unix:path={self.folder}/no-bus"
             self._processes.append(subprocess.Popen([*BMS, *map(str, arguments)], stderr=file, env=environment))
         return self._processes[-1]
 

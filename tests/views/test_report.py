@@ -8,9 +8,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from bms.report import page as report
 from bms.report.data import read_run
 from bms.report.plots import figure_of, plots_for, thin
-from bms.runs import report
 from bms.runs.reader import Run
 from tests.views.rig import HOSTILE, HOSTILE_SHOWN
 
