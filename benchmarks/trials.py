@@ -48,6 +48,7 @@ EXPECTED = {
     "control-hang": Expect(("scan-late",), LINK_S),
     "disk-stall": Expect(("disk-full",)),
     "supply-stall": Expect(("supply-silent",), LINK_S),
+    "pc-sleep": Expect(("pc-sleep",), LINK_S, watch_s=70),
     "weak-cell": Expect(watch_s=200),
     "network-max": Expect(watch_s=70),
     "lead-resistance": Expect(),
@@ -64,6 +65,7 @@ _SLOW_ROUNDS = 7
 HELD = ("disk-stall", "supply-stall")
 """These pass, and the run must go on by itself."""
 MENDED = ("bridge-reboot", "bridge-unplugged", "chip-reset", "supply-trip", "supply-power-cycle", "control-hang")
+MENDED += ("pc-sleep",)
 """These latch and then pass, so `clear` and `start` must work."""
 UNTRUSTED = ("cell-jump", "frozen-cell", "frozen-monitor", "open-wire", "open-wire-drift", "fast-heating", *SLOW)
 UNTRUSTED += ("internal-short",)

@@ -2,7 +2,7 @@
 
 from itertools import chain
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal, Self, get_args
 
 import numpy as np
 from pydantic import AfterValidator, Field, ValidationInfo, field_validator, model_validator
@@ -32,6 +32,7 @@ def _beside_file(path: Path, info: ValidationInfo) -> Path:
 
 
 Place = Annotated[Path, AfterValidator(_beside_file)]
+HookEvent = Literal["fault", "hold", "hold-ended", "warning", "end", "died"]
 CellNumbers = tuple[Annotated[int, Field(ge=1, le=MAX_CELLS)], ...]
 
 
@@ -127,6 +128,8 @@ class ServiceSection(Checked):
     state_dir: Place = Field(default=Path("state"), validate_default=True)
     runs_dir: Place = Field(default=Path("runs"), validate_default=True)
     fault_hook: tuple[str, ...] = Field(default=(), max_length=64)
+    event_hook: tuple[str, ...] = Field(default=(), max_length=64)
+    event_hook_events: tuple[HookEvent, ...] = Field(default=get_args(HookEvent), max_length=64)
     fault_hook_timeout_s: float = Field(default=30, gt=0, le=600)
 
 

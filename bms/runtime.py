@@ -26,6 +26,9 @@ class Runtime(Clock, Protocol):
     def unix_s(self) -> float:
         """The time of day, for labels only: it can step."""
 
+    def slept_s(self) -> float:
+        """How long the PC has been suspended in all, which `now_s` does not count."""
+
     def wakeup(self) -> Wakeup: ...
 
     def spawn(self, name: str, task: Callable[[], None]) -> None: ...
@@ -53,6 +56,10 @@ class ThreadRuntime(SystemClock):
 
     def unix_s(self) -> float:
         return time.time()
+
+    def slept_s(self) -> float:
+        # In this order, a delay between the two readings can only shorten the result.
+        return time.clock_gettime(time.CLOCK_BOOTTIME) - time.monotonic()
 
     def wakeup(self) -> Wakeup:
         return _QueueWakeup()

@@ -237,6 +237,10 @@ def _stall_supply(world: World) -> None:
     world.at(world.now_s + 5.0, lambda: _set(world.supply, silent=False))
 
 
+def _suspend(rig: Rig) -> None:
+    rig.runtime.spawn("suspend", lambda: rig.runtime.suspend(60.0))
+
+
 def _fill_disk(rig: Rig) -> None:
     rig.disk.error = OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
@@ -313,6 +317,7 @@ INJECTABLE = {
     "control-hang": Damage("The strategy blocks the scan loop for 10 s", in_host=_hang),
     "network-nan": Damage("The strategy proposes NaN", in_host=lambda rig: _spoil_strategy(rig, lambda: math.nan)),
     "network-max": Damage("The strategy always proposes 1000 A", in_host=lambda rig: _spoil_strategy(rig, lambda: 1e3)),
+    "pc-sleep": Damage("The PC is suspended for a minute", in_host=_suspend),
     "clock-step": Damage("The time of day steps back an hour", in_host=_step_clock),
     "disk-stall": Damage("One write takes 7 s", in_host=_stall_disk),
     "disk-full": Damage("Every write fails for lack of space", in_host=_fill_disk),

@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from bms.bench.runtime import VirtualRuntime
+from bms.bench.runtime import HostRuntime, VirtualRuntime
 from bms.bench.scenario import Scenario
 from bms.bench.world import World
 from bms.config import Config
@@ -127,7 +127,7 @@ class Rig:
         self.service = Service(
             self._config,
             self._config.settings(self.world.scenario.cell),
-            self.runtime,
+            HostRuntime(self.runtime),
             next(ports),
             next(ports),
             disk=self.disk,

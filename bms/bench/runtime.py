@@ -46,7 +46,7 @@ class VirtualRuntime:
     def __init__(self, speed: float | None = None) -> None:
         self.unix_offset_s = time.time()
         self._speed = speed
-        self._now_s = 0.0
+        self._now_s = self._slept_s = 0.0
         self._real_zero_s = time.monotonic()
         self._real_wakeup = ThreadRuntime().wakeup()
         self._queue: list[tuple[float, int, _Turn]] = []
@@ -57,10 +57,21 @@ class VirtualRuntime:
         self._killed: list[greenlet] = []
 
     def now_s(self) -> float:
-        return self._now_s
+        return self._now_s + self._slept_s
 
     def unix_s(self) -> float:
-        return self.unix_offset_s + self._now_s
+        return self.unix_offset_s + self.now_s()
+
+    def slept_s(self) -> float:
+        return self._slept_s
+
+    def awake_s(self) -> float:
+        """The PC's monotonic clock, which stands still while it is suspended."""
+        return self._now_s
+
+    def suspend(self, duration_s: float) -> None:
+        """Let the world's time pass while no task runs. Call it from a task of its own."""
+        self._slept_s += duration_s
 
     def sleep(self, duration_s: float) -> None:
         wake_s = self._now_s + max(duration_s, 0.0)
@@ -119,3 +130,11 @@ class VirtualRuntime:
             # The computer cannot keep up; do not race to make it good later.
             self._real_zero_s -= early_s
         return early_s > 0.001 and self._real_wakeup.wait(early_s)
+
+
+class HostRuntime:
+    """A virtual runtime as the daemon sees it, on the PC's clock instead of the world's."""
+
+    def __init__(self, world: VirtualRuntime) -> None:
+        self.now_s, self.unix_s, self.slept_s = world.awake_s, world.unix_s, world.slept_s
+        self.sleep, self.wakeup, self.spawn = world.sleep, world.wakeup, world.spawn

@@ -13,7 +13,7 @@ from typing import Annotated, Any, NoReturn
 
 import typer
 
-from bms import __version__
+from bms import __version__, journal
 from bms.errors import BmsError, InputError
 
 _PANELS = {
@@ -100,7 +100,7 @@ def _prepare_streams() -> None:
 
 def _fail(message: str, code: int) -> NoReturn:
     with suppress(OSError):
-        print(f"bms: {message}", file=sys.stderr)
+        journal.say(f"bms: {message}", journal.ERROR, sys.stderr)
     sys.exit(code)
 
 

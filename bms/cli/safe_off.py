@@ -3,9 +3,11 @@
 import time
 from contextlib import suppress
 from pathlib import Path
+from typing import Annotated
 
 import typer
 
+from bms import journal
 from bms.cli.common import ConfigOption, JsonFlag, print_json
 from bms.errors import BmsError
 
@@ -13,11 +15,32 @@ _DAEMON_ANSWER_S = 0.5
 _DAEMON_CONFIRM_S = 2.0
 
 
-def command(config: ConfigOption = None, as_json: JsonFlag = False) -> None:
+def command(
+    config: ConfigOption = None,
+    alert: Annotated[
+        bool, typer.Option("--alert", help="For the unit: then run the event hook if the daemon died.")
+    ] = False,
+    as_json: JsonFlag = False,
+) -> None:
     """Stop the supply and the bleed, with or without a daemon."""
-    from bms.files.links import find_config, text_setting
+    from bms.files.links import find_config
 
-    path = find_config(config, or_simulated=True)
+    path, supply_off = find_config(config, or_simulated=True), False
+    try:
+        supply_off = _stop(path, as_json)
+    finally:
+        if alert:
+            from bms.service.exit_alert import alert_if_died
+
+            alert_if_died(path, supply_off=supply_off)
+    if not supply_off:
+        raise typer.Exit(1)
+
+
+def _stop(path: Path, as_json: bool) -> bool:
+    """Returns whether the supply is confirmed off."""
+    from bms.files.links import text_setting
+
     names_a_port = text_setting(path, "supply", "resource").startswith(("ASRL/", "TCPIP"))
     supply_problem = bleed_problem = ""
     if not _stopped_by_daemon(path, _DAEMON_ANSWER_S, simulated_will_do=not names_a_port):
@@ -31,15 +54,16 @@ def command(config: ConfigOption = None, as_json: JsonFlag = False) -> None:
         problems = [problem for problem in (supply_problem, bleed_problem) if problem]
         print_json({"supply_off": not supply_problem, "bleed_off": not bleed_problem, "problems": problems})
     else:
-        print(
-            f"THE SUPPLY IS NOT CONFIRMED OFF: {supply_problem}" if supply_problem else "The supply is confirmed off."
-        )
-        watchdog = "the monitors' watchdog ends it once nothing talks to them"
-        print(
-            f"The bleed is not confirmed off ({bleed_problem}); {watchdog}." if bleed_problem else "The bleed is off."
-        )
-    if supply_problem:
-        raise typer.Exit(1)
+        if supply_problem:
+            journal.say(f"THE SUPPLY IS NOT CONFIRMED OFF: {supply_problem}", journal.ERROR)
+        else:
+            print("The supply is confirmed off.")
+        if bleed_problem:
+            watchdog = "the monitors' watchdog ends it once nothing talks to them"
+            journal.say(f"The bleed is not confirmed off ({bleed_problem}); {watchdog}.", journal.WARNING)
+        else:
+            print("The bleed is off.")
+    return not supply_problem
 
 
 def _stopped_by_daemon(config: Path, answer_s: float, *, simulated_will_do: bool) -> bool:

@@ -82,10 +82,10 @@ def charge(
 
 def _write_report(folder: Path) -> str:
     from bms.files.text import write_output
-    from bms.runs.report import page
-    from bms.runs.report_data import read_story
+    from bms.report.data import read_run
+    from bms.report.page import page
 
-    write_output(folder / "report.html", page([read_story(folder)]))
+    write_output(folder / "report.html", page([read_run(folder)]))
     return str(folder / "report.html")
 
 

@@ -18,7 +18,7 @@ from bms.doctor.session import Session
 from bms.errors import RefusedError
 from bms.runtime import ThreadRuntime
 from bms.service.locks import BenchInUseError, own_bench
-from bms.views.phrases import for_bench
+from bms.wording.phrases import for_bench
 from drivers.magna.visa_port import VisaPort
 from firmware_bridge.serial_port import SerialPort
 

@@ -18,6 +18,7 @@ from bms.runtime import Runtime
 from bms.service.monitors import Monitors
 from bms.service.requests import Request
 from bms.service.run_keeper import RunKeeper
+from bms.service.sleep import SleepDetector
 from bms.service.status import Snapshot, describe, standing_warnings, take_snapshot
 from bms.service.supply_worker import SupplyWorker
 from bms.service.wire_log import WireLog
@@ -67,7 +68,7 @@ class Service:
         self._requests: deque[Request] = deque()
         self._waiting: deque[tuple[Request, float]] = deque()
         self._posted: deque[tuple[str, dict[str, object]]] = deque(maxlen=100)
-        self.reporters: list[Callable[[], Iterable[Finding]]] = []
+        self.reporters: list[Callable[[], Iterable[Finding]]] = [SleepDetector(runtime)]
         """Each is asked on every scan, in the loop's task, for what it has seen since the last."""
         self._scan_s: float | None = None
         self._armed_s = 0.0
