@@ -8,6 +8,8 @@ from typing import NamedTuple
 import models
 from bms.control.commands import Plan
 from bms.control.ending import check_end_point
+from bms.control.protocols.run import Protocol
+from bms.control.protocols.schedule import schedule_for
 from bms.control.settings import Settings
 from bms.control.strategies.adaptive import Adaptive, load_networks
 from bms.control.strategies.base import Strategy
@@ -21,6 +23,7 @@ from bms.files.text import find_encoding, read_bytes
 from models.estimation.memory import PackMemory
 from models.estimation.policy import WEIGHT_FILES, plain_rule
 from models.network_inputs import BLEED_FILE, CURRENT_FILE
+from models.protocol import CAPACITY_TEST, parse_protocol
 
 SHIPPED_WEIGHTS = Path(models.__file__).parent / "weights"
 MEMORY_FILE = "memory.json"
@@ -72,14 +75,44 @@ STRATEGIES = {
 
 def find_recipe(plan: Plan) -> Recipe:
     """The plan's strategy. An option that it would ignore is an error."""
-    if plan.strategy not in STRATEGIES:
+    if plan.protocol is not None:
+        recipe = _protocol_recipe(plan, plan.protocol)
+    elif plan.strategy in STRATEGIES:
+        recipe = STRATEGIES[plan.strategy]
+    else:
         raise InputError(f"strategy: expected one of {', '.join(STRATEGIES)}; found {plan.strategy!r}")
-    recipe = STRATEGIES[plan.strategy]
     for option in sorted({option for other in STRATEGIES.values() for option in other.options} - set(recipe.options)):
         if getattr(plan, option) is not None:
             takers = " or ".join(name for name, other in STRATEGIES.items() if option in other.options)
             raise InputError(f"{option} goes with the strategy {takers}, not {plan.strategy}")
     return recipe
+
+
+def _protocol_recipe(plan: Plan, text: str) -> Recipe:
+    """A protocol takes the options and files of the strategies that its steps name."""
+    if plan.strategy != "protocol":
+        raise InputError(f"a protocol names its strategies in its steps, as in 'Charge with {plan.strategy}'")
+    try:
+        steps = [] if text == CAPACITY_TEST else [step for step, _ in parse_protocol(text) if step.strategy]
+    except ValueError as error:
+        raise InputError(f"protocol: {error}") from error
+    if unknown := next((step for step in steps if step.strategy not in STRATEGIES), None):
+        raise InputError(f"protocol: line {unknown.line}: expected a strategy among {', '.join(STRATEGIES)}")
+    used = {step.strategy: STRATEGIES[step.strategy] for step in steps}
+
+    def build(plan: Plan, settings: Settings, files: Files) -> Protocol:
+        def build_step(name: str, memory: str | None) -> tuple[Plan, Strategy]:
+            own = Plan(strategy=name, **{option: getattr(plan, option) for option in used[name].options})
+            return own, used[name].build(own, settings, {**files, MEMORY_FILE: memory.encode()} if memory else files)
+
+        # Whatever is wrong with a later step's strategy must show before any current flows.
+        for name in used:
+            build_step(name, None)
+        return Protocol(settings, plan, schedule_for(text, settings), build_step)
+
+    options = {option for recipe in used.values() for option in recipe.options}
+    weights = {name for recipe in used.values() for name in recipe.weights}
+    return Recipe(build, tuple(options), tuple(sorted(weights)), any(recipe.remembers for recipe in used.values()))
 
 
 def gather_files(plan: Plan, weights: Path | None = None, memory: Path | None = None) -> dict[str, bytes]:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Literal, NamedTuple
 
+CAPACITY_TEST = "capacity-test"
 MAX_CHARACTERS = 20_000
 MAX_STEPS = 10_000
 MAX_STEP_S = 30 * 86_400.0
@@ -45,16 +46,18 @@ class Step(NamedTuple):
     """One line of a protocol. It ends after `duration_s` or at `until`, whichever comes first.
 
     `comparison` is "<" or ">" where the line gives one. `line` counts from 1, and is the step's identifier.
+    No line gives an `end-point` step, which is a storage end point reached from above.
     """
 
     text: str
     line: int
-    action: Literal["rest", "charge", "discharge", "hold", "strategy"]
+    action: Literal["rest", "charge", "discharge", "hold", "strategy", "end-point"]
     level: Quantity | None = None
     duration_s: float | None = None
     until: Quantity | None = None
     comparison: str = ""
     strategy: str = ""
+    end_soc: float = 0.0
 
 
 class Scheduled(NamedTuple):

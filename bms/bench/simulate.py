@@ -56,6 +56,7 @@ class Simulation:
         self._zero_s: float | None = None
         self._paused_s = math.inf
         self._last_run: object = None
+        self._steps: list[dict[str, Any]] = []
         self._before_run_ah = self._least_a = self._peak_a = 0.0
 
     def run(self, progress: Progress) -> dict[str, Any]:
@@ -88,6 +89,7 @@ class Simulation:
             "faults": [fault._asdict() for fault in controller.faults],
             "warnings": list(dict.fromkeys(warnings)),
             "commands": operator.answers,
+            "steps": self._steps,
             "counters": rig.service.snapshot.counters,
             **_true_figures(rig.world),
             "true_charge_ah": round(rig.world.charge_ah - self._before_run_ah, 5),
@@ -108,6 +110,9 @@ class Simulation:
         if charge and charge is not self._last_run:
             self._last_run, self._before_run_ah = charge, self._rig.world.charge_ah
             self._start_clock(charge.start_s)
+            self._steps = []
+        if event["event"] == "step":
+            self._steps.append({key: value for key, value in event.items() if key not in ("event", "clock_s", "of")})
 
     def _bleeding_by_hand(self) -> bool:
         held = self._rig.controller.manual_bleed

@@ -17,7 +17,7 @@ from bms import __version__, journal
 from bms.errors import BmsError, InputError
 
 _PANELS = {
-    "Without hardware": ["simulate", "emulate", "compare"],
+    "Without hardware": ["simulate", "emulate", "compare", "protocol"],
     "At the bench": ["init", "doctor", "run", "ctl", "watch", "dashboard", "safe-off", "decode"],
     "Recorded runs": ["report", "health", "replay", "export"],
     "Cells, profiles and networks": ["cell", "import", "fit", "validate", "optimize", "train"],
@@ -33,6 +33,7 @@ _FLAGS = {
     "until_soc": "--until-soc",
     "max_hours": "--max-hours",
     "note": "--note",
+    "from_step": "--from-step",
     "bleed_ohm": "--bleed-ohm",
     "bridge.port": "--bridge",
     "supply.resource": "--supply",

@@ -22,6 +22,8 @@ StrategyOption = Annotated[
 CurrentOption = Annotated[float | None, _option("The current of cccv (0.5C by default) or pulse-test.", "AMPS")]
 MaxRiseOption = Annotated[float | None, _option("The temperature rise that adaptive may spend.", "K")]
 ProfileOption = Annotated[Path | None, _option("The profile to follow.", "FILE")]
+ProtocolOption = Annotated[str | None, _option("Run these steps, or test the capacity.", "FILE|capacity-test")]
+FromStepOption = Annotated[int | None, _option("Begin the protocol at this step, counting repeats.", "N")]
 UntilVOption = Annotated[float | None, _option("End at this mean cell voltage.", "V")]
 UntilSocOption = Annotated[float | None, _option("End at this state of charge, 0 to 1.", "X")]
 MaxHoursOption = Annotated[float | None, _option("The time limit; 8 by default.", "H")]
@@ -29,9 +31,15 @@ WeightsOption = Annotated[Path | None, _option("Networks from `bms train`, not t
 MemoryOption = Annotated[Path | None, _option("The pack memory that adaptive reads and updates.", "FILE")]
 
 
-def plan_arguments(strategy: str | None, profile: Path | None, **options: object) -> dict[str, object]:
-    """The options that were given, as a `Plan` takes them. A profile implies its strategy."""
-    arguments = {"strategy": strategy or ("profile" if profile else None), **options}
+def plan_arguments(
+    strategy: str | None, profile: Path | None, protocol: str | None = None, **options: object
+) -> dict[str, object]:
+    """The options that were given, as a `Plan` takes them. A profile or a protocol implies its strategy."""
+    arguments = {"strategy": strategy or ("protocol" if protocol else "profile" if profile else None), **options}
+    if protocol:
+        from bms.files.protocols import load_protocol
+
+        arguments["protocol"] = load_protocol(protocol)
     if profile:
         from bms.files.stored import load_json
         from models.profile import Profile
@@ -40,12 +48,12 @@ def plan_arguments(strategy: str | None, profile: Path | None, **options: object
     return {key: value for key, value in arguments.items() if value is not None}
 
 
-def make_plan(strategy: str | None, profile: Path | None, **options: object) -> "Plan":
+def make_plan(strategy: str | None, profile: Path | None, protocol: str | None = None, **options: object) -> "Plan":
     """Check the options of a charge."""
     from bms.control.commands import Plan
     from bms.files.stored import check
 
-    return check(plan_arguments(strategy, profile, **options), Plan, "options")
+    return check(plan_arguments(strategy, profile, protocol, **options), Plan, "options")
 
 
 def check_range(flag: str, value: float | None, least: float, greatest: float = math.inf) -> None:

@@ -77,6 +77,8 @@ def start(
     current: options.CurrentOption = None,
     max_rise: options.MaxRiseOption = None,
     profile: options.ProfileOption = None,
+    protocol: options.ProtocolOption = None,
+    from_step: options.FromStepOption = None,
     until_v: options.UntilVOption = None,
     until_soc: options.UntilSocOption = None,
     max_hours: options.MaxHoursOption = None,
@@ -88,6 +90,8 @@ def start(
     plan = options.plan_arguments(
         strategy,
         profile,
+        protocol,
+        from_step=from_step,
         current_a=current,
         max_rise_k=max_rise,
         until_v=until_v,

@@ -25,6 +25,8 @@ def command(
     current: options.CurrentOption = None,
     max_rise: options.MaxRiseOption = None,
     profile: options.ProfileOption = None,
+    protocol: options.ProtocolOption = None,
+    from_step: options.FromStepOption = None,
     until_v: options.UntilVOption = None,
     until_soc: options.UntilSocOption = None,
     max_hours: options.MaxHoursOption = None,
@@ -40,8 +42,10 @@ def command(
     scenario = bench.scenario()
     defaults = scenario.config().charge
     plan = options.make_plan(
-        strategy or (None if profile else defaults.strategy),
+        strategy or (None if profile or protocol else defaults.strategy),
         profile,
+        protocol,
+        from_step=from_step,
         current_a=current,
         max_rise_k=max_rise,
         until_v=until_v,
@@ -129,6 +133,13 @@ def _finish(result: dict[str, Any], *, as_json: bool) -> None:
             f"  Cells end at  {result['true_min_soc']:.1%} to {result['true_max_soc']:.1%}\n"
             f"  Run           {result['run']}"
         )
+        for step in result["steps"]:
+            print(
+                f"  Step {step['number']:<8} {step['duration_s'] / 3600:5.2f} h {step['charge_ah']:+8.3f} Ah  "
+                f"{step['text']}: {step['ended_by']}"
+            )
+        if result["steps"] and (capacities_ah := result["details"].get("capacity_ah")):
+            print(f"  Capacities    {min(capacities_ah):.3f} to {max(capacities_ah):.3f} Ah; `bms health` lists them")
         if "memory" in result["details"]:
             print(f"  Memory        {result['details']['memory']}")
         if "report" in result:
@@ -138,6 +149,8 @@ def _finish(result: dict[str, Any], *, as_json: bool) -> None:
 
 
 def _describe(rig: "Rig") -> tuple[float, str]:
+    from bms.control.protocols.run import ProtocolRun
+
     controller = rig.controller
     scan, soc, charge, demand = controller.reading.scan, controller.gauge.soc, controller.charge, controller.demand
     if scan is None or soc is None or charge is None:
@@ -146,4 +159,5 @@ def _describe(rig: "Rig") -> tuple[float, str]:
         f"{charge.duration_s / 3600:4.2f} h  {demand.current_a:4.2f} A  "
         f"{scan.cell_v.min():.3f}-{scan.cell_v.max():.3f} V  {scan.temp_c.max():4.1f} °C  {demand.limit}"
     )
-    return min(max(float(soc.min()), 0.0), 0.99), note
+    done = charge.protocol.share_done if isinstance(charge, ProtocolRun) else float(soc.min())
+    return min(max(done, 0.0), 0.99), note

@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from bms.control.settings import Settings
 from bms.control.states import Outcome
 from bms.control.strategies.base import Proposal, Strategy
 from models.base import Floats
+from models.capacity import CapacityMeter, Measurement
 
 PRECHARGE_LIMIT_S = 1800.0
 SPARE_CAPACITY = 0.25
@@ -28,6 +30,11 @@ class Charge:
         self.governor = Governor(settings, plan.until_v)
         self.proposal = Proposal(0.0, np.zeros(settings.cells, dtype=bool))
         self.warnings: dict[str, Finding] = {}
+        self.events: list[tuple[str, dict[str, Any]]] = []
+        """What the controller is to log, as (event, fields)."""
+        self.balances = plan.until_v is None and plan.until_soc is None
+        """Voltage shows imbalance only near the top, so bleeding on the way to a lower end point would add to it."""
+        self._meter = CapacityMeter(settings.cell, settings.cells, settings.bleed_ohm)
         self.max_hours = plan.max_hours or settings.limits.max_hours
         self.duration_s = self.charging_s = self.charge_ah = self.energy_wh = self.rise_k = 0.0
         self._room_ah = (max(1.0 - float(soc.min()), 0.0) + SPARE_CAPACITY) * settings.cell.capacity_ah
@@ -35,19 +42,30 @@ class Charge:
         self._first_temp_c: Floats | None = None
         self._window: deque[Sample] = deque(maxlen=settings.timing.filter_samples)
 
-    def count(self, sample: Sample, *, charging: bool) -> Finding | None:
-        """Add one good scan to the totals, and report a budget that it breaks. Pauses spend no time budget."""
+    def add_up(self, sample: Sample, *, charging: bool) -> float:
+        """Add one good scan to the totals, and return the time since the last. Pauses spend no time budget."""
         dt_s, self.duration_s = sample.time_s - self.duration_s, sample.time_s
         self.charge_ah += sample.current_a * dt_s / 3600.0
         self.energy_wh += sample.current_a * float(sample.cell_v.sum()) * dt_s / 3600.0
         if self._first_temp_c is None:
             self._first_temp_c = sample.temp_c
         self.rise_k = max(self.rise_k, float((sample.temp_c - self._first_temp_c).max()))
+        self.charging_s += dt_s * charging
+        return dt_s
+
+    def count(self, sample: Sample, *, charging: bool) -> Finding | None:
+        """Add one good scan to the totals, and report a budget that it breaks."""
+        dt_s = self.add_up(sample, charging=charging)
+        time_s, cell_v, temp_c, current_a, _, bleed, soc, *_ = sample
+        if measurement := self._meter.add(time_s, cell_v, temp_c, current_a, bleed, soc):
+            self._note_measurement(measurement)
         if not charging:
             return None
-        self.charging_s += dt_s
         lowest = int(sample.cell_v.argmin())
-        if (lowest_v := float(sample.cell_v[lowest])) < (precharge_v := self._settings.precharge_v):
+        if (lowest_v := float(sample.cell_v[lowest])) >= (precharge_v := self._settings.precharge_v):
+            # A cell that wavers about the limit in one charge must not gain time by it, but a later cycle starts anew.
+            self._precharge_s *= sample.current_a >= 0
+        elif self.proposal.current_a > 0 or sample.current_a > 0:
             self._precharge_s += dt_s
             if self._precharge_s >= PRECHARGE_LIMIT_S:
                 message = f"cell {lowest + 1} is still at {lowest_v:.3f} V after {PRECHARGE_LIMIT_S / 60:g} min"
@@ -88,6 +106,14 @@ class Charge:
         if self.charging_s >= self.max_hours * 3600.0:
             return time_limit(mean_of(self._window), self._settings, self.max_hours)
         return None
+
+    def close(self, outcome: Outcome) -> None:
+        """The run is over. One that a fault has ended may have wrong readings, and measures nothing."""
+        if outcome is not Outcome.FAULT and (measurement := self._meter.finish()):
+            self._note_measurement(measurement)
+
+    def _note_measurement(self, measurement: Measurement) -> None:
+        self.events.append(("measurement", measurement.as_lists()))
 
     def totals(self) -> dict[str, object]:
         """The figures of the charge so far, from the sensors."""

@@ -8,15 +8,17 @@ import numpy as np
 
 from bms.control.charge import Charge
 from bms.control.commands import Command, Plan
+from bms.control.direction import Changeover, string_current_a, why_no_discharge
 from bms.control.ending import Ending
 from bms.control.faults import FAULTS, Reaction
-from bms.control.gauge import Gauge, best_current_a
+from bms.control.gauge import Gauge
 from bms.control.governor import govern_bleed
 from bms.control.history import History
 from bms.control.holds import Hold, Holds
 from bms.control.limits import check_still_cold
 from bms.control.override import BleedDown, Timed, manual_bleed, manual_current_a
 from bms.control.protection import Protection
+from bms.control.protocols.run import Protocol, ProtocolRun
 from bms.control.readings import Demand, Finding, Reading, Sample
 from bms.control.settings import Settings
 from bms.control.states import LATCHED, Outcome, State, after
@@ -56,6 +58,7 @@ class Controller:
         self._off = Demand(False, False, 0.0, np.zeros(settings.cells, dtype=bool), "off")
         self.demand = self._off
         self._commanded_a = self._flowing_s = 0.0
+        self._changeover = Changeover(settings)
         self._events: list[Event] = []
         self.warnings, self._holds, self._held_charge = Warnings(), Holds(), False
         self._bleed_down: BleedDown | None = None
@@ -112,11 +115,12 @@ class Controller:
     def start(self, plan: Plan, strategy: Strategy, history: History | None = None) -> History:
         """Begin a charge from the latest reading. Returns the history that it begins with, which replay gives back."""
         soc = self.check_start()
+        charge = self._new_charge(plan, strategy, soc)
         # A charge depends on nothing before its first reading but the history, so that its log is enough to replay it.
         history = history or self.protection.scans.history()
         self.protection = Protection(self.settings, history)
         self.protection.check(self.reading, 0.0, in_charge=True)
-        self.charge = Charge(self.settings, plan, strategy, self.reading.time_s, soc)
+        self.charge, self._changeover = charge, Changeover(self.settings)
         self._commanded_a, self._flowing_s = 0.0, self.reading.time_s
         self._switch_off("a charge was started")
         self.warnings, self._holds = Warnings(), Holds()
@@ -155,6 +159,14 @@ class Controller:
         """End any charge and any override."""
         self._end("interrupt" if outcome is Outcome.INTERRUPTED else "stop", Ending(outcome, reason))
 
+    def _new_charge(self, plan: Plan, strategy: Strategy, soc: Floats) -> Charge:
+        if not isinstance(strategy, Protocol):
+            return Charge(self.settings, plan, strategy, self.reading.time_s, soc)
+        run = ProtocolRun(self.settings, plan, strategy, self.reading.time_s, soc)
+        if run.needs_load and (why := why_no_discharge(self.reading, self.settings)):
+            raise RefusedError(f"cannot start: line {run.needs_load.line} ({run.needs_load.text}) discharges: {why}")
+        return run
+
     def _balance(self, flags: Flags, until_s: float) -> None:
         if [fault.name for fault in self.faults] == ["overvoltage"]:
             if self.reading.supply is None or self.reading.supply.output_on:
@@ -186,7 +198,7 @@ class Controller:
         self.present, confirmed = verdict.present, verdict.confirmed
         if self.hold and "cold" in self._holds.causes and (cold := check_still_cold(reading.scan, self.settings)):
             self.present, confirmed = (*self.present, cold), (*confirmed, cold)
-        self.current_a = best_current_a(self._commanded_a, reading.supply)
+        self.current_a = string_current_a(self._commanded_a, reading)
         self._react(confirmed)
         if self._bleed_down and self.manual_bleed:
             flags, ending = self._bleed_down.follow(reading.scan, self.present)
@@ -208,6 +220,8 @@ class Controller:
         soc = self.gauge.count(reading.time_s, cell_v, self.current_a, bleed, hold=suspect or bool(charge))
         elapsed_s = round(reading.time_s - charge.start_s, 3) if charge else 0.0
         measured_a = reading.supply.current_a if reading.supply else 0.0
+        if reading.load and reading.load.output_on:
+            measured_a = -reading.load.current_a
         noise_v = self.protection.scans.noise_meter.noise.cell_v
         sample = Sample(elapsed_s, cell_v, temp_c, self.current_a, measured_a, bleed, soc, noise_v=noise_v)
         inputs = self._follow(self.charge, sample) if self.charge else None
@@ -269,11 +283,17 @@ class Controller:
             self.trip(finding)
             return None
         inputs, ending = charge.consult(sample, charging=charging)
+        self._log_events_of(charge)
         if not math.isfinite(charge.proposal.current_a):
             self.trip(Finding("network-nan", f"the {charge.plan.strategy} strategy gave {charge.proposal.current_a} A"))
         elif ending:
             self._end("finish" if ending.outcome is Outcome.COMPLETE else "stop", ending)
         return inputs
+
+    def _log_events_of(self, charge: Charge) -> None:
+        while charge.events:
+            event, fields = charge.events.pop(0)
+            self._emit(event, **fields)
 
     def _govern(self, sample: Sample) -> Demand:
         charge, supply, now_s = self.charge, self.reading.supply, self.reading.time_s
@@ -286,18 +306,31 @@ class Controller:
         source = "manual" if self.manual_current else "strategy"
         proposed_a = self.manual_current.value if self.manual_current else charge.proposal.current_a
         # Stepping from a current above the last command would let a supply that gives too much raise the next one.
-        stepped_from = sample._replace(current_a=self._commanded_a) if sample.current_a > self._commanded_a else sample
-        if (hidden_v := self.protection.scans.hidden_v()) is not None:
+        excess = abs(sample.current_a) > abs(self._commanded_a)
+        stepped_from = sample._replace(current_a=self._commanded_a) if excess else sample
+        # Only a protocol discharges. From a strategy, a negative current means none.
+        discharging = proposed_a < 0 and isinstance(charge, ProtocolRun)
+        if not discharging and (hidden_v := self.protection.scans.hidden_v()) is not None:
             stepped_from = stepped_from._replace(cell_v=sample.cell_v + hidden_v)
-        current_a, limit = charge.governor.govern(proposed_a, source, stepped_from, supply.rated_a)
+        rated_a, load = supply.rated_a, self.reading.load
+        if discharging:
+            rated_a = load.rated_a if load and not why_no_discharge(self.reading, self.settings) else 0.0
+        asked_a = proposed_a if discharging else max(proposed_a, 0.0)
+        current_a, limit = charge.governor.govern(asked_a, source, stepped_from, rated_a)
         if self.protection.scans.may_be_heating:
             current_a, limit = 0.0, "warming-sensor"
         if current_a > 0 or (limit == source and sample.cell_v.max() < self.settings.limits.ceiling_v):
             self._flowing_s = now_s
-        # Voltage shows imbalance only near the top, so bleeding on the way to a lower end point would add to it.
-        partial = charge.plan.until_v is not None or charge.plan.until_soc is not None
-        automatic = self._off.bleed if partial else charge.governor.automatic_bleed(charge.proposal.bleed, sample)
+        automatic = (
+            charge.governor.automatic_bleed(charge.proposal.bleed, sample) if charge.balances else self._off.bleed
+        )
         output_on = now_s - self._flowing_s < HELD_AT_ZERO_S
+        # A protocol's rest is for measuring, so not even the few milliamperes of a supply at zero may flow.
+        if discharging or (isinstance(charge, ProtocolRun) and charge.is_resting and not current_a):
+            output_on = False
+        if (output_on or current_a) and not self._changeover.is_clear(self.reading, to_discharge=discharging):
+            current_a, output_on, limit = 0.0, False, "changeover"
+        self._changeover.note(now_s, supply_on=output_on, load_on=current_a < 0)
         return Demand(True, output_on, round(current_a, 4), automatic if manual is None else manual, limit)
 
     def _resume(self, reason: str) -> None:
@@ -338,6 +371,8 @@ class Controller:
         charge, self.charge = self.charge, None
         self._move(move, ending.reason)
         if charge:
+            charge.close(ending.outcome)
+            self._log_events_of(charge)
             self._warn(self.warnings.standing.values(), charge)
             warnings = [warning.message for warning in self.warnings.raised.values()]
             self._emit("end", outcome=ending.outcome.value, reason=ending.reason, **charge.totals(), warnings=warnings)

@@ -56,7 +56,7 @@ FAULTS = {
     "cold": _hold("A sensor is under the cell's `cold_c` (0 °C); held until it is 3 K above", 7200.0),
     "overvoltage": Rule("A cell is at or over `cutoff_v` (4.25 V)", at_rest=True),
     "overtemperature": Rule("A sensor is at or over `cutoff_c` (45 °C)", at_rest=True),
-    "undervoltage": Rule("A cell is under its `undervoltage_v` (2.0 V)"),
+    "undervoltage": Rule("A cell is under its `undervoltage_v` (2.0 V), or in a discharge its `low_cutoff_v` (2.75 V)"),
     "fast-heating": Rule("A sensor rises by more than 2 K within 30 s", at_rest=True),
     "cell-jump": Rule(
         "One reading jumps 25 mV against both the others and its monitor's total", at_rest=True, persist_scans=2
@@ -103,6 +103,7 @@ FAULTS = {
     "running-flat": Rule("With no current, a cell sinks under its `empty_v`, or by 50 mV more below it", at_rest=True),
     "precharge-timeout": Rule("A cell is still under its `precharge_v` (3.0 V) after 30 min of charging"),
     "charge-limit": Rule("More charge has gone in than `max_ah`, or than the pack had room for plus 25 %"),
+    "discharge-limit": Rule("More charge has come out than the pack held plus 25 %"),
     "network-nan": Rule("The strategy proposes something that is not a number"),
     "control-exception": Rule("Control code raises an exception", at_rest=True),
     "state-damaged": Rule("The saved state cannot be read", at_rest=True),
@@ -110,6 +111,8 @@ FAULTS = {
     "disk-full": _hold("The run log cannot be written, or is 5 s behind", 600.0),
     "noisy-readings": Rule("The readings' noise is over 1.5 mV or 0.15 K rms", Reaction.WARN),
     "cell-empty": Rule("Between charges, a cell rests under its `empty_v`", Reaction.WARN),
+    "load-unguarded": Rule("Nothing would stop the load if the PC died, so discharges are refused", Reaction.WARN),
+    "step-limited": Rule("A protocol's step has had under 90 % of its current for 2 min", Reaction.WARN),
     "bleed-dead": Rule("A bleed switch does not conduct", Reaction.WARN),
     "firmware-old": Rule("The bridge's firmware lacks a layer of protection", Reaction.WARN),
 }

@@ -19,6 +19,11 @@ END_POINT_MARGIN_V = 0.005
 RISING_OHM_FACTOR = 4.0
 FALLING_OHM_FACTOR = 1.5
 
+# The lowest cell is held this far under its empty voltage, so that a step which ends there reaches it.
+FLOOR_MARGIN_V = 0.015
+# Fitted resistances are least sure at the very end of the curve, so the floor's is read a little above it.
+_LOW_SOC = 0.1
+
 # The cell file's table is read on a grid, rounded outwards, so that few scans need a new look-up.
 _TABLE_STEPS_PER_SOC = 200
 _TABLE_STEPS_PER_K = 10
@@ -32,6 +37,7 @@ class Governor:
         self._until_v = until_v
         self._bleed_from_v = bleed_from_v(settings.cell)
         self._full_cell_ohm = lru_cache(lambda whole_c: float(settings.cell.total_ohm(1.0, whole_c)))
+        self._empty_cell_ohm = lru_cache(lambda whole_c: float(settings.cell.total_ohm(_LOW_SOC, whole_c)))
         self._table_on_grid_a = lru_cache(self._read_table_a)
 
     def limits_a(self, sample: Sample, rated_a: float) -> dict[str, float]:
@@ -57,11 +63,31 @@ class Governor:
             limits_a["end-point"] = self._hold_a(sample, headroom_v, ohm)
         return limits_a
 
+    def discharge_limits_a(self, sample: Sample, rated_a: float) -> dict[str, float]:
+        """Every limit on a discharge, as a size. `sample` has the discharge's size as its current."""
+        settings, cell, max_a = self._settings, self._settings.cell, self._settings.max_discharge_a
+        floor_v = max(settings.empty_v - FLOOR_MARGIN_V, (settings.empty_v + settings.low_cutoff_v) / 2)
+        ohm = self._empty_cell_ohm(round(float(sample.temp_c.min())))
+        return {
+            "cell-maximum": max_a,
+            "load-rating": rated_a,
+            "hot": max_a * self._envelope.hot_share(float(sample.temp_c.max())),
+            "floor": self._hold_a(sample, float(sample.cell_v.min()) - floor_v, ohm),
+            "ramp": sample.current_a + RAMP_C_RATE_PER_S * cell.capacity_ah * settings.timing.scan_s,
+        }
+
     def govern(self, proposed_a: float, source: str, sample: Sample, rated_a: float) -> tuple[float, str]:
-        """The current to command, and the name of what binds: `source` if no limit does."""
-        candidates_a = {source: proposed_a, **self.limits_a(sample, rated_a)}
+        """The current to command, and the name of what binds: `source` if no limit does.
+
+        A negative proposal is a discharge, and `rated_a` is then the load's.
+        """
+        side = -1.0 if proposed_a < 0 else 1.0
+        if sample.current_a < 0 or side < 0:
+            sample = sample._replace(current_a=max(side * sample.current_a, 0.0))
+        limits_a = self.discharge_limits_a(sample, rated_a) if side < 0 else self.limits_a(sample, rated_a)
+        candidates_a = {source: abs(proposed_a), **limits_a}
         binding = min(candidates_a, key=candidates_a.__getitem__)
-        return max(candidates_a[binding], 0.0), binding
+        return side * max(candidates_a[binding], 0.0) + 0.0, binding
 
     def automatic_bleed(self, bleed: Flags, sample: Sample) -> Flags:
         """On a flat curve a strategy may bleed only in the top knee. Below it, the highest need not be the fullest."""

@@ -12,9 +12,11 @@ UNDERVOLTAGE_V = 2.0
 COLD_RECOVERY_K = 3.0
 
 
-def check_limits(scan: Scan, settings: Settings) -> Iterator[Finding]:
+def check_limits(scan: Scan, settings: Settings, *, discharging: bool = False) -> Iterator[Finding]:
     """Hold every cell and sensor to its limits. Comparisons are written so that a NaN fails them."""
     low_v, cutoff_v = settings.undervoltage_v, settings.limits.cutoff_v
+    if discharging:
+        low_v = max(low_v, settings.low_cutoff_v)
     for cell, volts in enumerate(scan.cell_v.tolist(), 1):
         if low_v <= volts < cutoff_v:
             continue

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
+from bms.control.direction import string_current_a
 from bms.control.faults import FAULTS, SCAN_FAILURES, Reaction
-from bms.control.gauge import best_current_a
 from bms.control.history import History
 from bms.control.readings import Finding, Reading
 from bms.control.scan_checks import ScanChecks
@@ -48,14 +48,14 @@ class Protection:
             self.scans.restart_trends()
         if reading.scan:
             self._good_scan_s = now_s
-            current_a = best_current_a(commanded_a, reading.supply)
+            current_a = string_current_a(commanded_a, reading)
             # Our own findings come first, since they carry the values.
             findings[:0] = self.scans.check(now_s, reading.scan, current_a, bleed, reported, in_charge=in_charge)
         elif reported.isdisjoint(_SCAN_CAUSES):
             findings.append(Finding("bridge-silent", "the cells have not been reported"))
         if self.scans.suspects.standing:
             findings += self.scans.suspects.findings()
-        findings += self._supply.check(reading, commanded_a)
+        findings += self._supply.check(reading, max(commanded_a, 0.0))
 
         if not findings:
             self._since_s = {}

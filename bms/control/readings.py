@@ -19,7 +19,7 @@ class Finding(NamedTuple):
 
 
 class SupplyReading(NamedTuple):
-    """One poll of the supply. `tolerance_a` is how far an honest read-back may lie from the set point."""
+    """One poll of the supply or the load. `tolerance_a` is how far an honest read-back may lie from the set point."""
 
     time_s: float
     output_on: bool
@@ -44,6 +44,7 @@ class Reading(NamedTuple):
     scan: Scan | None
     supply: SupplyReading | None
     reported: tuple[Finding, ...] = ()
+    load: SupplyReading | None = None
 
 
 class Sample(NamedTuple):
@@ -68,7 +69,10 @@ class Sample(NamedTuple):
 
 
 class Demand(NamedTuple):
-    """What the instruments are to do. `limit` names what set the current."""
+    """What the instruments are to do. `limit` names what set the current.
+
+    `output_on` is the supply's. A negative current is the load's, which is off at any other.
+    """
 
     armed: bool
     output_on: bool

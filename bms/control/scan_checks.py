@@ -72,7 +72,7 @@ class ScanChecks:
         if current_a:
             self._flowed_s = time_s
         self._notice_change(scan, idle=not in_charge and time_s - self._flowed_s >= _IDLE_AFTER_S)
-        findings = list(check_limits(scan, self._settings))
+        findings = list(check_limits(scan, self._settings, discharging=current_a < 0))
         names = reported | {finding.name for finding in findings} if findings else reported
         if _BAD_WIRING.isdisjoint(names):
             self.noise_meter.add(scan)

@@ -78,6 +78,7 @@ class Settings(Checked):
     sensor_cells: tuple[tuple[int, ...], ...]
     bleed_ohm: float = BLEED_OHM
     interlock_wired: bool = True
+    load_fitted: bool = False
     limits: Limits = Field(default=Limits(), validate_default=True)
     end: EndRule = EndRule()
     timing: Timing = Timing()

@@ -36,7 +36,7 @@ def level_of(event: Event) -> int:
     warned = event["event"] in ("warning", "hold", "override-expired", "vouched")
     if warned or event.get("refused") or event.get("state") == "paused":
         return logging.WARNING
-    return logging.DEBUG if event["event"] in ("decision", "wire") else logging.INFO
+    return logging.DEBUG if event["event"] in ("decision", "wire", "measurement") else logging.INFO
 
 
 def dated_folder(runs_dir: Path, unix_s: float, unique: str) -> Path:
@@ -55,7 +55,8 @@ class Recorder:
         self._idle_dir = idle_dir
         self._format = ScanFormat(settings)
         # One file for each shape of bench, so that a changed configuration cannot put rows under the wrong header.
-        self._idle_scans = f"scans-{settings.cells}-{len(settings.device_cells)}-{len(settings.sensor_cells)}.csv"
+        shape = f"{settings.cells}-{len(settings.device_cells)}-{len(settings.sensor_cells)}"
+        self._idle_scans = f"scans-{shape}{'-load' * settings.load_fitted}.csv"
         self._scans_path = Path()
         self._start_s = self._idle_due_s = 0.0
         self._rows = 0

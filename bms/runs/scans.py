@@ -16,6 +16,7 @@ TEMP_DECIMALS = 2
 
 _LEADING = ("time_s", "clock_s", "state", "current_a", "soc", "set_current_a", "limit", "armed", "output_on", "bleed")
 _SUPPLY = ("supply_clock_s", "supply_on", "supply_a", "supply_v", "supply_tolerance_a", "supply_rated_a")
+_LOAD = tuple(name.replace("supply", "load") for name in _SUPPLY)
 
 
 class Row(NamedTuple):
@@ -36,20 +37,21 @@ class ScanFormat:
         self._cells, self._devices = settings.cells, len(settings.device_cells)
         groups = (("cell", self._cells, "v"), ("device", self._devices, "v"), ("temp", len(settings.sensor_cells), "c"))
         measured = [f"{name}_{number + 1}_{unit}" for name, count, unit in groups for number in range(count)]
-        self.columns = [*_LEADING, *_SUPPLY, *measured, "reported"]
+        self._load_columns = _LOAD if settings.load_fitted else ()
+        self.columns = [*_LEADING, *_SUPPLY, *self._load_columns, *measured, "reported"]
         self.header = (",".join(self.columns) + "\n").encode()
         self._numbers = ",".join(f"%.{VOLT_DECIMALS if name.endswith('_v') else TEMP_DECIMALS}f" for name in measured)
         self._no_numbers = "," * (len(measured) - 1)
 
     def encode(self, row: Row) -> bytes:
         """One line. Only `reported` holds free text, and it starts with a bracket, so no field reads as a formula."""
-        (clock_s, scan, supply, reported), demand = row.reading, row.demand
+        (clock_s, scan, supply, reported, load), demand = row.reading, row.demand
         soc = "" if math.isnan(row.soc) else f"{row.soc:.5f}"
         control = (
             f"{row.time_s:.3f},{clock_s!r},{row.state},{row.current_a:.4f},{soc},{demand.current_a!r},{demand.limit},"
             f"{demand.armed:d},{demand.output_on:d},{_encode_flags(demand.bleed)}"
         )
-        supplied = "%r,%d,%r,%r,%r,%r" % supply if supply else ",,,,,"  # noqa: UP031
+        supplied = _encode_poll(supply) + ("," + _encode_poll(load) if self._load_columns else "")
         numbers = self._numbers % tuple(np.concatenate(scan).tolist()) if scan else self._no_numbers
         text = '"' + json.dumps(reported).replace('"', '""') + '"' if reported else ""
         return f"{control},{supplied},{numbers},{text}\n".encode()
@@ -59,23 +61,33 @@ class ScanFormat:
         if len(fields) != len(self.columns):
             raise ValueError(f"expected {len(self.columns)} fields, found {len(fields)}")
         time_s, clock_s, state, current_a, soc, set_a, limit, armed, output_on, bleed = fields[: len(_LEADING)]
-        first_number = len(_LEADING) + len(_SUPPLY)
-        supply = scan = None
-        if fields[len(_LEADING)]:
-            supply_s, on, *rest = map(float, fields[len(_LEADING) : first_number])
-            supply = SupplyReading(supply_s, bool(on), *rest)
+        first_load = len(_LEADING) + len(_SUPPLY)
+        first_number = first_load + len(self._load_columns)
+        supply, load = _decode_poll(fields[len(_LEADING) : first_load]), _decode_poll(fields[first_load:first_number])
+        scan = None
         if fields[first_number]:
             numbers = np.array(fields[first_number:-1], dtype=float)
             split = self._cells + self._devices
             scan = Scan(numbers[: self._cells], numbers[self._cells : split], numbers[split:])
         reported = tuple(Finding(*finding) for finding in json.loads(fields[-1])) if fields[-1] else ()
         demand = Demand(armed == "1", output_on == "1", float(set_a), self._decode_flags(bleed), limit)
-        reading = Reading(float(clock_s), scan, supply, reported)
+        reading = Reading(float(clock_s), scan, supply, reported, load)
         return Row(float(time_s), reading, state, float(current_a), float(soc or "nan"), demand)
 
     def _decode_flags(self, text: str) -> Flags:
         packed = np.frombuffer(bytes.fromhex(text[2:])[::-1], dtype=np.uint8)
         return np.unpackbits(packed, count=self._cells, bitorder="little").astype(bool)
+
+
+def _encode_poll(poll: SupplyReading | None) -> str:
+    return "%r,%d,%r,%r,%r,%r" % poll if poll else ",,,,,"  # noqa: UP031
+
+
+def _decode_poll(fields: Sequence[str]) -> SupplyReading | None:
+    if not (fields and fields[0]):
+        return None
+    time_s, on, *rest = map(float, fields)
+    return SupplyReading(time_s, bool(on), *rest)
 
 
 def _encode_flags(flags: Flags) -> str:

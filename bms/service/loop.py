@@ -295,7 +295,9 @@ class Service:
             self._answer(request, None)
 
     def _answer(self, request: Request, refusal: BmsError | None) -> None:
-        arguments = request.order.model_dump(mode="json", exclude_defaults=True, exclude={"verb", "profile"})
+        arguments = request.order.model_dump(
+            mode="json", exclude_defaults=True, exclude={"verb", "profile", "protocol"}
+        )
         refused = {"refused": str(refusal)} if refusal else {}
         self.keeper.note("command", verb=request.verb, arguments=arguments, uid=request.uid, **refused)
         self._account()

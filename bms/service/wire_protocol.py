@@ -52,7 +52,8 @@ def parse(line: bytes, default_strategy: str) -> Line:
             raise InputError(f"verb: expected one of {', '.join(VERBS)}")
         if verb == "start":
             del message["verb"]
-            return Line(tag, check({"strategy": default_strategy, **message}, Plan, "start"), expires_unix_s)
+            strategy = "protocol" if message.get("protocol") else default_strategy
+            return Line(tag, check({"strategy": strategy, **message}, Plan, "start"), expires_unix_s)
         if verb not in QUERIES:
             return Line(tag, check(message, Command, str(verb)), expires_unix_s)
         if len(message) > 1:
