@@ -77,6 +77,10 @@ class Client:
         """Start a charge; see the socket's manual for the options."""
         return self.request("start", **plan)
 
+    def continue_protocol(self) -> dict[str, Any]:
+        """Go on with the last protocol, from where its step was cut off."""
+        return self.request("continue")
+
     def stop(self) -> dict[str, Any]:
         """End the charge."""
         return self.request("stop")

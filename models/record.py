@@ -1,8 +1,18 @@
 """What a tester measured on one cell. Charging current is positive."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from models.base import Floats
+
+
+class StepColumns(NamedTuple):
+    """Where each row lies in a protocol. `step_count` rises by one with each step that is run."""
+
+    cycle_count: Floats
+    step_count: Floats
+    step_time_s: Floats
+    step_type: list[str]
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,3 +28,4 @@ class Record:
     net_ah: Floats | None = None
     """The tester's own count of net charge in, from 0 at the first row. Kept only if it agrees with the current."""
     step: Floats | None = None
+    protocol: StepColumns | None = None

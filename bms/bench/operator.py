@@ -56,6 +56,12 @@ class Operator:
 
     def _give(self, command: TimedCommand, answer: dict[str, Any]) -> None:
         order = command.order
+        if order == "continue":
+            try:
+                order = self._rig.service.keeper.continuation()
+            except RefusedError as error:
+                self._note_answer(answer, error)
+                return
         if isinstance(order, str):
             answer["status"] = self._rig.service.status()
             self._note_answer(answer, None)

@@ -102,6 +102,12 @@ def start(
     _send(context, config, as_json, "start", **plan)
 
 
+@command.command("continue")
+def continue_protocol(context: typer.Context, config: ConfigOption = None, as_json: JsonFlag = False) -> None:
+    """Go on with the last protocol, from where its step was cut off."""
+    _send(context, config, as_json, "continue")
+
+
 _add_plain("stop", "End the charge.")
 _add_plain("pause", "Switch the current and bleed off, and keep the charge open.")
 _add_plain("resume", "Go on after a pause.")

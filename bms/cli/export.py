@@ -25,7 +25,7 @@ def command(
     check_folder(folder)
     files = []
     with progress("Exporting") as show:
-        for record in cell_records(series, settings):
+        for record in cell_records(series, settings, recorded.events()):
             # The run's name keeps the files of two runs apart in one folder.
             path = folder / f"{recorded.path.resolve().name}__{record.name}.bdf.csv"
             write_bdf(path, record)

@@ -42,6 +42,11 @@ class Charge:
         self._first_temp_c: Floats | None = None
         self._window: deque[Sample] = deque(maxlen=settings.timing.filter_samples)
 
+    @property
+    def wants_supply(self) -> bool:
+        """False where a protocol rests or discharges."""
+        return True
+
     def add_up(self, sample: Sample, *, charging: bool) -> float:
         """Add one good scan to the totals, and return the time since the last. Pauses spend no time budget."""
         dt_s, self.duration_s = sample.time_s - self.duration_s, sample.time_s
@@ -65,7 +70,7 @@ class Charge:
         if (lowest_v := float(sample.cell_v[lowest])) >= (precharge_v := self._settings.precharge_v):
             # A cell that wavers about the limit in one charge must not gain time by it, but a later cycle starts anew.
             self._precharge_s *= sample.current_a >= 0
-        elif self.proposal.current_a > 0 or sample.current_a > 0:
+        elif self.wants_supply:
             self._precharge_s += dt_s
             if self._precharge_s >= PRECHARGE_LIMIT_S:
                 message = f"cell {lowest + 1} is still at {lowest_v:.3f} V after {PRECHARGE_LIMIT_S / 60:g} min"

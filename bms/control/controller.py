@@ -326,7 +326,7 @@ class Controller:
         )
         output_on = now_s - self._flowing_s < HELD_AT_ZERO_S
         # A protocol's rest is for measuring, so not even the few milliamperes of a supply at zero may flow.
-        if discharging or (isinstance(charge, ProtocolRun) and charge.is_resting and not current_a):
+        if discharging or not (charge.wants_supply or current_a):
             output_on = False
         if (output_on or current_a) and not self._changeover.is_clear(self.reading, to_discharge=discharging):
             current_a, output_on, limit = 0.0, False, "changeover"

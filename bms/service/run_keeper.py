@@ -12,6 +12,7 @@ from bms.control.commands import Plan
 from bms.control.controller import Controller, Event
 from bms.control.settings import Settings
 from bms.control.states import Outcome, State
+from bms.errors import RefusedError
 from bms.files.stored import dump_json
 from bms.runs.recorder import IDLE_FOLDER, Recorder, dated_folder
 from bms.runs.scans import Row
@@ -20,6 +21,7 @@ from bms.runtime import Runtime
 from bms.service.requests import Prepared
 from bms.service.saved_state import STATE_FILE, SavedFault, SavedState, load_state
 from bms.service.wire_log import WireLog
+from models.protocol import MAX_STEP_S
 from models.ranges import outside_fit
 
 # A run goes on this long after its charge, so that it shows the current going off.
@@ -68,6 +70,7 @@ class RunKeeper:
         self.controller: Controller = saved.controller(settings, config.pack.name)
         self._suspected = self.controller.protection.scans.suspected()
         self.last_charge: dict[str, Any] | None = saved.last_charge
+        self._unfinished = saved.unfinished if saved.pack == config.pack.name else None
         self.cut_off = saved.cut_off
         """Whether the last daemon ended in the middle of a charge, without a word."""
         if saved.cut_off and self.last_charge:
@@ -86,7 +89,7 @@ class RunKeeper:
         folder = folder or dated_folder(self._config.service.runs_dir, self._runtime.unix_s(), secrets.token_hex(2))
         self._recorder.open(folder, first, plan, prepared.files, soc, history, versions, simulated=self._simulated)
         self._prepared, self._close_s, self.details = prepared, math.inf, {}
-        self.last_charge = {"run": str(folder)}
+        self.last_charge, self._unfinished = {"run": str(folder)}, plan if plan.protocol else None
         settings, scan = self.controller.settings, first.reading.scan
         self.warnings = outside_fit(
             settings.cell,
@@ -96,6 +99,12 @@ class RunKeeper:
         )
         for warning in self.warnings:
             self.note("warning", name="outside-fit", message=warning, cell=None)
+
+    def continuation(self) -> Plan:
+        """The plan that goes on with the last protocol. Any thread may ask."""
+        if not (plan := self._unfinished):
+            raise RefusedError("there is nothing to continue: the last run was not a protocol that was cut off")
+        return plan
 
     def scan(self) -> None:
         """Log the pass that control has just judged."""
@@ -125,7 +134,9 @@ class RunKeeper:
         if any(event["event"] == "fault" for event in events):
             self.note("wire", traffic=self.wire.recent())
         suspected, self._suspected = self._suspected, self.controller.protection.scans.suspected()
-        changed = suspected != self._suspected or any(event["event"] in ("state", "fault") for event in events)
+        changed = suspected != self._suspected or any(
+            event["event"] in ("state", "fault", "step-began") for event in events
+        )
         if changed or self._runtime.now_s() >= self._save_s:
             self.save()
 
@@ -137,12 +148,14 @@ class RunKeeper:
             return
         if controller.charge and self.last_charge:
             self.last_charge = self.last_charge | controller.charge.totals()
+            self._note_step(self.last_charge)
         state = SavedState(
             pack=self._config.pack.name,
             faults=tuple(SavedFault(**fault._asdict()) for fault in controller.faults),
             soc=None if controller.gauge.soc is None else tuple(controller.gauge.soc.round(6).tolist()),
             interrupted=controller.state is State.INTERRUPTED,
             last_charge=self.last_charge,
+            unfinished=self._unfinished,
             history=controller.protection.scans.history().for_restart(),
         )
         vital = bool(state.faults or state.history.suspects)
@@ -163,6 +176,7 @@ class RunKeeper:
         prepared, self._prepared, self._close_s = self._prepared, None, self._runtime.now_s() + TAIL_S
         summary = {key: value for key, value in event.items() if key not in ("event", "clock_s")}
         self.last_charge = (self.last_charge or {}) | summary | {"warnings": self.warnings + event["warnings"]}
+        self._note_step(event)
         # The strategy may be what failed, and the end of the charge must be recorded all the same.
         try:
             if prepared:
@@ -173,6 +187,14 @@ class RunKeeper:
             self.note("error", message=f"the strategy's results were not saved: {type(error).__name__}: {error}")
         if self._recorder.folder:
             self._recorder.summarise(self._recorder.folder, self.last_charge)
+
+    def _note_step(self, totals: Mapping[str, Any]) -> None:
+        if totals.get("outcome") == Outcome.COMPLETE:
+            self._unfinished = None
+        elif self._unfinished:
+            step = totals["step"]
+            place = {"from_step": step["number"], "from_step_s": min(step["duration_s"], MAX_STEP_S)}
+            self._unfinished = self._unfinished.model_copy(update=place)
 
     def _publish(self, event: Event) -> None:
         self._recorder.event(event)

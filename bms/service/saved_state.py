@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import Field
 
+from bms.control.commands import Plan
 from bms.control.controller import Controller
 from bms.control.history import History
 from bms.control.readings import Finding
@@ -40,6 +41,8 @@ class SavedState(Checked):
     soc: tuple[Annotated[float, Field(ge=-10, le=10)], ...] | None = None
     interrupted: bool = False
     last_charge: dict[str, Any] | None = None
+    unfinished: Plan | None = None
+    """The plan that would go on with the last protocol, if that was cut off."""
     history: History = History()
 
     @property

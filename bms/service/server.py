@@ -210,6 +210,12 @@ class Server:
             # Raising it would tie the connection's buffers into a cycle, which only the collector frees.
             refusal = self._error(tag, "invalid", str(content))
             return lambda: asyncio.sleep(0, refusal)
+        if content == "continue":
+            try:
+                content = self._service.keeper.continuation()
+            except RefusedError as error:
+                refusal = self._error(tag, "refused", str(error))
+                return lambda: asyncio.sleep(0, refusal)
         outcome: Awaitable[None] | None = None
         if isinstance(content, Command | Plan):
             request = Request(content, uid, expires_unix_s=expires_unix_s)

@@ -10,8 +10,8 @@ from bms.control.commands import Command, Plan
 from bms.errors import InputError
 from bms.files.stored import check
 
-# The verbs that control never sees.
-QUERIES = ("status", "subscribe", "test-alert")
+# The verbs that control never sees. `continue` reaches it as a `start`.
+QUERIES = ("status", "subscribe", "test-alert", "continue")
 VERBS = (*QUERIES, "start", *get_args(Command.model_fields["verb"].annotation))
 _MAX_ID_CHARACTERS = 100
 

@@ -122,9 +122,8 @@ class ProtocolRun(Charge):
         self._logged = 0, -math.inf
 
     @property
-    def is_resting(self) -> bool:
-        """Whether the step under way has no use for the supply."""
-        return not (self.protocol.runner and self.protocol.runner.kind.endswith("CHG"))
+    def wants_supply(self) -> bool:
+        return self.protocol.runner is not None and self.protocol.runner.kind.endswith("CHG")
 
     def count(self, sample: Sample, *, charging: bool) -> Finding | None:
         if finding := super().count(sample, charging=charging):

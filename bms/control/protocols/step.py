@@ -79,7 +79,7 @@ class LevelStep(StepRunner):
 
     def __init__(self, step: Step, settings: Settings, first: Sample, done_s: float) -> None:
         super().__init__(step, settings)
-        self.duration_s = done_s
+        self.duration_s = done_s if step.duration_s else 0.0
         self._waited_s = self._held_back_s = 0.0
         self._side = {"charge": 1, "discharge": -1, "rest": 0}.get(step.action, 0)
         if step.action == "hold" and step.level:
