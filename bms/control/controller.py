@@ -310,13 +310,14 @@ class Controller:
         stepped_from = sample._replace(current_a=self._commanded_a) if excess else sample
         # Only a protocol discharges. From a strategy, a negative current means none.
         discharging = proposed_a < 0 and isinstance(charge, ProtocolRun)
-        if not discharging and (hidden_v := self.protection.scans.hidden_v()) is not None:
-            stepped_from = stepped_from._replace(cell_v=sample.cell_v + hidden_v)
-        rated_a, load = supply.rated_a, self.reading.load
         if discharging:
+            load = self.reading.load
             rated_a = load.rated_a if load and not why_no_discharge(self.reading, self.settings) else 0.0
-        asked_a = proposed_a if discharging else max(proposed_a, 0.0)
-        current_a, limit = charge.governor.govern(asked_a, source, stepped_from, rated_a)
+            current_a, limit = charge.governor.govern_discharge(proposed_a, source, stepped_from, rated_a)
+        else:
+            if (hidden_v := self.protection.scans.hidden_v()) is not None:
+                stepped_from = stepped_from._replace(cell_v=sample.cell_v + hidden_v)
+            current_a, limit = charge.governor.govern(proposed_a, source, stepped_from, supply.rated_a)
         if self.protection.scans.may_be_heating:
             current_a, limit = 0.0, "warming-sensor"
         if current_a > 0 or (limit == source and sample.cell_v.max() < self.settings.limits.ceiling_v):

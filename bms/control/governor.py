@@ -63,31 +63,26 @@ class Governor:
             limits_a["end-point"] = self._hold_a(sample, headroom_v, ohm)
         return limits_a
 
-    def discharge_limits_a(self, sample: Sample, rated_a: float) -> dict[str, float]:
-        """Every limit on a discharge, as a size. `sample` has the discharge's size as its current."""
-        settings, cell, max_a = self._settings, self._settings.cell, self._settings.max_discharge_a
+    def govern(self, proposed_a: float, source: str, sample: Sample, rated_a: float) -> tuple[float, str]:
+        """The charging current to command, and the name of what binds: `source` if no limit does."""
+        sample = sample._replace(current_a=0.0) if sample.current_a < 0 else sample
+        return _least({source: proposed_a, **self.limits_a(sample, rated_a)})
+
+    def govern_discharge(self, proposed_a: float, source: str, sample: Sample, rated_a: float) -> tuple[float, str]:
+        """As `govern`, for a negative current. The lowest cell governs it, and `rated_a` is the load's."""
+        settings, max_a = self._settings, self._settings.max_discharge_a
+        drawn = sample._replace(current_a=max(-sample.current_a, 0.0))
         floor_v = max(settings.empty_v - FLOOR_MARGIN_V, (settings.empty_v + settings.low_cutoff_v) / 2)
         ohm = self._empty_cell_ohm(round(float(sample.temp_c.min())))
-        return {
+        limits_a = {
             "cell-maximum": max_a,
             "load-rating": rated_a,
             "hot": max_a * self._envelope.hot_share(float(sample.temp_c.max())),
-            "floor": self._hold_a(sample, float(sample.cell_v.min()) - floor_v, ohm),
-            "ramp": sample.current_a + RAMP_C_RATE_PER_S * cell.capacity_ah * settings.timing.scan_s,
+            "floor": self._hold_a(drawn, float(sample.cell_v.min()) - floor_v, ohm),
+            "ramp": drawn.current_a + RAMP_C_RATE_PER_S * settings.cell.capacity_ah * settings.timing.scan_s,
         }
-
-    def govern(self, proposed_a: float, source: str, sample: Sample, rated_a: float) -> tuple[float, str]:
-        """The current to command, and the name of what binds: `source` if no limit does.
-
-        A negative proposal is a discharge, and `rated_a` is then the load's.
-        """
-        side = -1.0 if proposed_a < 0 else 1.0
-        if sample.current_a < 0 or side < 0:
-            sample = sample._replace(current_a=max(side * sample.current_a, 0.0))
-        limits_a = self.discharge_limits_a(sample, rated_a) if side < 0 else self.limits_a(sample, rated_a)
-        candidates_a = {source: abs(proposed_a), **limits_a}
-        binding = min(candidates_a, key=candidates_a.__getitem__)
-        return side * max(candidates_a[binding], 0.0) + 0.0, binding
+        size_a, binding = _least({source: -proposed_a, **limits_a})
+        return 0.0 - size_a, binding
 
     def automatic_bleed(self, bleed: Flags, sample: Sample) -> Flags:
         """On a flat curve a strategy may bleed only in the top knee. Below it, the highest need not be the fullest."""
@@ -118,6 +113,11 @@ class Governor:
         soc = (low / _TABLE_STEPS_PER_SOC, high / _TABLE_STEPS_PER_SOC)
         temp_c = (coldest / _TABLE_STEPS_PER_K, hottest / _TABLE_STEPS_PER_K)
         return self._settings.cell.least_charge_limit_a(soc, temp_c)
+
+
+def _least(candidates_a: dict[str, float]) -> tuple[float, str]:
+    binding = min(candidates_a, key=candidates_a.__getitem__)
+    return max(candidates_a[binding], 0.0), binding
 
 
 def govern_bleed(bleed: Flags, sample: Sample, settings: Settings) -> Flags:
