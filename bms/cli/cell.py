@@ -1,12 +1,13 @@
 """`bms cell`: make, show and export cell files."""
 
+import sys
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from bms.cli.common import JsonFlag, print_json
+from bms.cli.common import JsonFlag, print_json, require_extra
 
 command = typer.Typer(no_args_is_help=True, help="Describe a cell from its data sheet, show its file, or export it.")
 
@@ -22,6 +23,13 @@ class ChemistryName(StrEnum):
     LFP = "lfp"
     LTO = "lto"
     SODIUM = "sodium"
+
+
+class Simulator(StrEnum):
+    """What a cell can be exported to."""
+
+    PYBAMM = "pybamm"
+    THEVENIN = "thevenin"
 
 
 def _figure(metavar: str, text: str, default: str = "typical") -> Any:
@@ -102,3 +110,26 @@ def show(cell: CellArgument, json: JsonFlag = False) -> None:
         print_json(cell_report.figures(model))
     else:
         print(cell_report.describe(model))
+
+
+@command.command()
+def export(
+    cell: CellArgument,
+    to: Annotated[Simulator, typer.Option(case_sensitive=False, help="PyBaMM's Thevenin model, or NREL's thevenin.")],
+    out: Annotated[Path, typer.Option(metavar="FILE", help="JSON for PyBaMM, or a .yaml file for thevenin.")],
+    json: JsonFlag = False,
+) -> None:
+    """Write a cell's model for another simulator."""
+    from bms.files.cells import load_cell
+    from bms.lab.cell_export import export_cell
+
+    model = load_cell(cell)
+    if to is Simulator.PYBAMM:
+        require_extra("physics")
+    loader, warnings = export_cell(model, to.value, out)
+    if json:
+        print_json({"out": str(out), "to": to.value, "python": loader, "warnings": warnings})
+    else:
+        print(f"Wrote {out}. A discharge is positive there. To load it:\n\n{loader}")
+        for warning in warnings:
+            print(f"warning: {warning}", file=sys.stderr)
