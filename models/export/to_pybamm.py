@@ -83,7 +83,7 @@ def _pair(pair: RcPair) -> tuple[Element, Element]:
 def _hysteresis(hysteresis: Hysteresis, capacity_ah: float) -> tuple[Element, Element]:
     """PyBaMM has no hysteresis, but an RC element whose R depends on the current obeys the same equation.
 
-    With v = M(z)·h and Q in coulombs, dv/dt = −I·rate·M/Q − v·(rate·|I| + I·M′/M)/Q.
+    With v = M(z)·h and Q in coulombs, dv/dt = −I·rate·M/Q − v·(rate·|I| + I·(dM/dz)/M)/Q.
     """
     rate, points = hysteresis.rate_per_soc, np.array(hysteresis.half_width_v.soc)
     widths_v = np.maximum(hysteresis.half_width_v.values, _LEAST_WIDTH_V)
