@@ -83,6 +83,7 @@ class _Run:
         self.covered = next(cells for cells in self.world.probes.sensor_cells if trial.cell in cells)
         self.findings, self.commands, self.temps = [], deque(), deque()
         self.injected_s = self.crossed_s = self.counted = None
+        self.set_to_zero = False
         self.live_s, self.spared = -math.inf, np.ones(trial.cells, dtype=bool)
         rig.service.keeper.listeners.append(self.hear)
 
@@ -139,8 +140,11 @@ class _Run:
 
     def is_live(self):
         """Whether current flows, or would if the pack had room for it."""
-        supply = self.world.supply
-        asked = supply.output_on and self.controller.demand.limit != "warming-sensor"
+        supply, demand = self.world.supply, self.controller.demand
+        # While noise keeps a warming sensor from being judged, the output is on and set to zero.
+        if demand.output_on:
+            self.set_to_zero = demand.limit == "warming-sensor"
+        asked = supply.output_on and not self.set_to_zero
         return supply.peak_a > ZERO_A or (asked and self.world.connected and not supply.ignores_stop)
 
     def struck(self):
