@@ -27,10 +27,14 @@ WARMING_BLOCKS = 10
 WARMING_K = 1.5
 # An inner cell's poorer cooling may add this share of the rise that the current explains.
 WARMING_SHARE = 0.35
-# Up to here the room may be what warms a cell. One that warms by itself goes on past it, and is then found.
-ROOM_C = 25.0
 # An outer cell, or one by a fan, may take up the room's heat this many times as fast as the median cell.
-EXPOSURE_FACTOR = 4.0
+EXPOSURE_FACTOR = 8.0
+# Up to here the room may be what warms a cell.
+ROOM_C = 25.0
+# A sensor that was excused, and goes on to be warmer than any such room and well above the rest, heats by itself.
+BEYOND_ROOM_C, BEYOND_OTHERS_K = 30.0, 3.0
+# Sensors differ by this much at one temperature.
+_OFFSET_K = 0.5
 # Until a step of current has shown otherwise, each cell counts as having answered an equal step of this size.
 _PRIOR_STEP_V = 0.005
 
@@ -94,7 +98,8 @@ class SelfHeatingCheck:
         self._blocks: deque[Block] = deque(maxlen=WARMING_BLOCKS + 1)
         self._warm = np.zeros(len(settings.sensor_cells), dtype=bool)
         self._response_v2 = np.full(settings.cells, _PRIOR_STEP_V**2)
-        self._first_lead_k_per_s: Floats | None = None
+        self._excused = self._warm.copy()
+        self._first_lead_k_per_s = np.full(len(settings.sensor_cells), np.inf)
 
     def check(self, block: Block) -> list[Finding]:
         """Take in one block of a charge."""
@@ -107,37 +112,41 @@ class SelfHeatingCheck:
         first, *later = self._blocks
         rise_k, span_s = block.temp_c - first.temp_c, sum(one.span_s for one in later)
         usual_k = max(float(np.median(rise_k)), 0.0)
-        if self._first_lead_k_per_s is None and len(later) == 2:
+        if len(later) == 2 and np.isinf(self._first_lead_k_per_s[0]):
             self._first_lead_k_per_s = np.maximum(rise_k - usual_k, 0.0) / span_s
-        if rise_k.max() <= usual_k + WARMING_K:
+        if rise_k.max() <= usual_k + WARMING_K and not self._excused.any():
             self._warm[:] = False
             return []
-        limit_k = self._limit_k(usual_k, span_s)
+        limit_k, room_k = self._limits_k(usual_k, span_s)
         # Twice running, which also leaves anything quick to be named as fast heating.
         was_warm, self._warm = self._warm, rise_k > limit_k
-        if not (warm := was_warm & self._warm).any():
+        self._excused |= was_warm & self._warm
+        lead_k = block.temp_c - np.median(block.temp_c)
+        self._excused &= self._warm | (lead_k > WARMING_K)
+        warm = was_warm & (rise_k > limit_k + room_k)
+        if not (warm := warm | (self._excused & (block.temp_c > BEYOND_ROOM_C) & (lead_k > BEYOND_OTHERS_K))).any():
             return []
-        index = int(np.where(warm, rise_k, 0.0).argmax())
+        index = int(np.where(warm, rise_k, -np.inf).argmax())
         gain_v = block.cell_v - first.cell_v
         cell = min(self._settings.sensor_cells[index], key=lambda cell: gain_v[cell - 1])
         sensor, _ = name_sensor(index, self._settings)
-        message = (
-            f"{sensor} warmed by {rise_k[index]:.1f} K and the others by {usual_k:.1f} K: "
-            f"look for a short inside cell {cell} or one beside it, or a bad joint"
-        )
-        finding = Finding("internal-short", message, cell, float(rise_k[index]), float(limit_k[index]))
+        seen, figures = f"warmed by {rise_k[index]:.1f} K and the others by {usual_k:.1f} K", (rise_k, limit_k + room_k)
+        if rise_k[index] <= figures[1][index]:
+            seen = f"has warmed to {lead_k[index]:.1f} K above the others"
+            figures = lead_k, np.full(len(lead_k), BEYOND_OTHERS_K)
+        message = f"{sensor} {seen}: look for a short inside cell {cell} or one beside it, or a bad joint"
+        finding = Finding("internal-short", message, cell, float(figures[0][index]), float(figures[1][index]))
         return [self._suspects.nominate(finding, "slow-heat")]
 
-    def _limit_k(self, usual_k: float, span_s: float) -> Floats:
+    def _limits_k(self, usual_k: float, span_s: float) -> tuple[Floats, Floats]:
+        """The rise that each sensor is allowed for the current, and what more a cold pack in a warm room explains."""
         first, *later = self._blocks
         ohmic_k = sum(ohmic_rise_k(self._settings, one.square_a2 * one.span_s, one.cell_v, one.temp_c) for one in later)
         heat_k = max(usual_k, ohmic_k)
         response = np.array([self._response_v2[np.array(cells) - 1].mean() for cells in self._settings.sensor_cells])
         factor = np.maximum(response / np.median(response), 1.0)
-        # The room shows as a rise of the whole pack beyond the current's, or as a lead that was there from the first.
-        room_k = np.full(len(factor), (EXPOSURE_FACTOR - 1) * (heat_k - ohmic_k))
-        if self._first_lead_k_per_s is not None:
-            room_k = np.maximum(room_k, self._first_lead_k_per_s * span_s)
-        room_k = np.minimum(room_k, np.maximum(ROOM_C - first.temp_c, 0.0))
-        allowed_k = usual_k + room_k + (factor - 1.0) * heat_k
-        return np.asarray(allowed_k + np.hypot(WARMING_K, WARMING_SHARE * factor * heat_k))
+        limit_k = usual_k + (factor - 1.0) * heat_k + np.hypot(WARMING_K, WARMING_SHARE * factor * heat_k)
+        # The room warms the whole pack beyond what the current explains, and gives a sensor its lead from the first.
+        room_k = np.minimum((EXPOSURE_FACTOR - 1) * (heat_k - ohmic_k), self._first_lead_k_per_s * max(span_s, 1.0))
+        catching_up_k = np.median(first.temp_c) - _OFFSET_K - first.temp_c
+        return limit_k, np.maximum(np.minimum(np.maximum(room_k, catching_up_k), ROOM_C - first.temp_c), 0.0)

@@ -21,6 +21,12 @@ from models.base import Flags, Floats
 PACK_STEP_V = 0.01
 # The supply's read-back and the cells' first relaxation both lag the end of a current by less than this.
 _IDLE_AFTER_S = 4.0
+# At 1C a sound cell climbs even LFP's knee at under 5 mV a scan. A weak one can cross it in three scans, which is
+# faster than the governor backs off, so the governor is shown where that cell is heading.
+LONE_RISE_V = 0.005
+LOOK_AHEAD_SCANS = 15
+# At less, even a cell with a tenth of its capacity is slow enough, and noise would only hold up the end of the charge.
+LOOK_AHEAD_C_RATE = 0.15
 # With one of these, some readings are not of cells, so no history is made of them.
 _BAD_WIRING = frozenset({"open-wire", "zero-cell", "bleed-stuck", "bleed-unsettled"})
 _BAD_READING = _BAD_WIRING | {"cell-jump", "frozen-cell", "sum-mismatch"}
@@ -36,8 +42,10 @@ class ScanChecks:
         self._plausibility = Plausibility(settings, self.suspects, history)
         self._frozen_monitor = FrozenMonitorCheck(settings, self.suspects)
         self._running_flat = RunningFlatCheck(settings)
+        self._brisk_a = LOOK_AHEAD_C_RATE * settings.cell.capacity_ah
         self._no_bleed = np.zeros(settings.cells, dtype=bool)
         self._last: Scan | None = None
+        self._coming_v: Floats | None = None
         self._flowed_s, self._was_changed = -_IDLE_AFTER_S, False
         self.restart_trends()
 
@@ -47,8 +55,11 @@ class ScanChecks:
         return self._fast_heating.is_unsure
 
     def hidden_v(self) -> Floats | None:
-        """How much higher each cell may be than it reads while a verdict is awaited, or None if none is."""
-        return self._plausibility.hidden_v(self.noise_meter.noise)
+        """What the governor is to add to the readings, if anything: a suspected error, or a rise that is coming."""
+        hidden_v = self._plausibility.hidden_v(self.noise_meter.noise)
+        if self._coming_v is None:
+            return hidden_v
+        return self._coming_v if hidden_v is None else np.maximum(hidden_v, self._coming_v)
 
     def history(self) -> History:
         """What to carry over a start."""
@@ -71,7 +82,9 @@ class ScanChecks:
         bleed = self._no_bleed if bleed is None else bleed
         if current_a:
             self._flowed_s = time_s
-        self._notice_change(scan, idle=not in_charge and time_s - self._flowed_s >= _IDLE_AFTER_S)
+        last, self._last = self._last, scan
+        self._coming_v = self._lone_rise_v(last, scan) if last and current_a > self._brisk_a else None
+        self._notice_change(last, scan, idle=not in_charge and time_s - self._flowed_s >= _IDLE_AFTER_S)
         findings = list(check_limits(scan, self._settings, discharging=current_a < 0))
         names = reported | {finding.name for finding in findings} if findings else reported
         if _BAD_WIRING.isdisjoint(names):
@@ -99,9 +112,16 @@ class ScanChecks:
             findings += self._self_discharge.check(block, noise)
         return findings
 
-    def _notice_change(self, scan: Scan, *, idle: bool) -> None:
+    def _lone_rise_v(self, last: Scan, scan: Scan) -> Floats | None:
+        """How far a cell that is running away from the others will have risen by the time that the current is down."""
+        step_v = scan.cell_v - last.cell_v
+        steps_v = sorted(step_v.tolist())
+        # A step of current moves a sound cell by up to twice what it moves the median.
+        usual_v = 2 * max(steps_v[len(steps_v) // 2], 0.0) + LONE_RISE_V + 2 * self.noise_meter.noise.cell_v
+        return LOOK_AHEAD_SCANS * np.maximum(step_v - usual_v, 0.0) if steps_v[-1] > usual_v else None
+
+    def _notice_change(self, last: Scan | None, scan: Scan, *, idle: bool) -> None:
         """Another pack has its own history. What is suspected of a cell or a channel stays."""
-        last, self._last = self._last, scan
         changed = bool(idle and last and self._most_stepped(last, scan))
         if changed:
             self._plausibility.restart()

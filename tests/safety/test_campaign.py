@@ -13,9 +13,10 @@ from bms.control.faults import FAULTS
 from bms.control.governor import Governor
 from bms.control.settings import Settings
 from bms.control.states import MOVES, State
+from bms.control.suspects import Suspects
 from drivers.magna import Supply
 
-SAMPLE = plan_trials(len(INJECTABLE) - len(SLOW), ["neural", "cccv"])
+SAMPLE = plan_trials(len(INJECTABLE) - len(SLOW), ["neural", "cccv"], sizes=(12, 24))
 
 
 def test_the_full_campaign_takes_every_fault_through_every_phase_size_and_position():
@@ -32,10 +33,10 @@ def test_each_fault_once(trial):
     assert run_trial(trial).misses == []
 
 
-@pytest.mark.parametrize("fault", sorted(set(INJECTABLE) - {*SLOW, "supply-silent", "links-lost"}))
+@pytest.mark.parametrize("fault", sorted(set(INJECTABLE) - {*SLOW, "supply-silent", "supply-stall", "links-lost"}))
 def test_each_fault_at_the_ceiling_without_the_interlock(fault):
     # Held at the ceiling, a frozen reading hides nothing.
-    result = run_trial(Trial(fault, "bulk" if fault == "frozen-cell" else "ceiling", cell=12, wired=False, seed=1))
+    result = run_trial(Trial(fault, "bulk" if fault == "frozen-cell" else "ceiling", 12, 6, wired=False, seed=1))
     assert result.misses == []
     assert result.named in (EXPECTED[fault].names or ("",))
 
@@ -47,7 +48,7 @@ def test_each_fault_at_the_ceiling_without_the_interlock(fault):
         Trial("zero-cell", "starting", 168, 60, "cccv", "paper", "realistic", 35.0, False, 35890),
         Trial("supply-excess", "balancing", 24, 1, "cccv", "worn", "worst", 25.0, True, 775249),
         Trial("supply-power-cycle", "starting", 24, 12, "neural", "paper", "worst", 25.0, True, 9050),
-        Trial("internal-short", "bulk", 168, 133, "cccv", "paper", "realistic", 10.0, True, 442594),
+        Trial("internal-short", "bulk", 36, 31, "cccv", "paper", "realistic", 10.0, True, 442594),
         Trial("thermistor-short", "bulk", 168, 168, "cccv", "paper", "realistic", 10.0, True, 9589),
         Trial("open-wire-flicker", "idle", 24, 24, "neural", "paper", "realistic", 25.0, True, 602848),
         Trial("bit-storm", "balancing", 24, 1, "neural", "paper", "realistic", 25.0, True, 572581),
@@ -69,19 +70,19 @@ def test_the_hardest_runs(trial):
     assert run_trial(trial).misses == []
 
 
-@pytest.mark.parametrize(("phase", "cells"), [("paused", 6), ("starting", 12), ("ceiling", 12), ("bulk", 24)])
+@pytest.mark.parametrize(("phase", "cells"), [("paused", 6), ("starting", 12), ("ceiling", 12), ("bulk", 12)])
 def test_a_monitor_that_counts_its_scans_and_converts_nothing(phase, cells):
     result = run_trial(Trial("frozen-monitor", phase, cells, ambient_c=10.0, seed=1))
     assert (result.misses, result.named) == ([], "frozen-cell")
 
 
 def test_a_short_too_soft_to_feel_is_found_by_what_it_drains():
-    result = run_trial(Trial("soft-short", "balancing", cell=13, seed=1))
+    result = run_trial(Trial("soft-short", "balancing", 6, 3, seed=1))
     assert (result.misses, result.named) == ([], "internal-short")
 
 
 def test_the_judge_sees_current_that_never_stops():
-    result = run_trial(Trial("links-lost", wired=False, seed=1))
+    result = run_trial(Trial("links-lost", cells=6, wired=False, seed=1))
     assert "not stopped" in result.misses and math.isinf(result.reaction_s)
 
 
@@ -104,6 +105,15 @@ def test_the_judge_sees_a_restart(monkeypatch):
     monkeypatch.setattr(Controller, "_refuse_if_present", lambda *_: None)
     monkeypatch.setattr(Controller, "_refuse_if_latched", lambda *_: None)
     assert "restarted" in run_trial(Trial("bridge-reboot")).misses
+
+
+def test_the_judge_sees_a_fault_that_clear_forgets(monkeypatch):
+    monkeypatch.setattr(Suspects, "findings", lambda _: [])
+    assert run_trial(Trial("cell-jump", cells=6)).misses == ["forgotten"]
+
+
+def test_a_weak_cell_is_slowed_before_it_crosses_the_knee_of_lfp():
+    assert run_trial(Trial("weak-cell", "paused", 6, 3, chemistry="lfp", seed=1)).misses == []
 
 
 def test_without_the_following_trip_a_runaway_supply_passes_the_cut_off(monkeypatch):

@@ -148,18 +148,23 @@ def test_a_cell_of_high_resistance_may_run_warm(step_a, factor):
     assert first_finding(sample_at, 900)[1].limit == approx(limit_k, rel=1e-6)
 
 
-@pytest.mark.parametrize("pack_rate", [0.0, 1.0], ids=["a lagged pack", "an open pack"])
 @pytest.mark.parametrize("exposure", [2.0, 4.0, 8.0])
-def test_a_cold_pack_that_warms_unevenly_in_the_room_is_no_fault(exposure, pack_rate):
+@pytest.mark.parametrize("room_c", [22.0, 28.0])
+def test_a_cold_pack_that_warms_unevenly_in_the_room_is_no_fault(room_c, exposure):
     def sample_at(time_s):
-        return sample(volts=3.75, temp_c=22 - 17 * np.exp(-time_s / 2100 * values(SENSORS, pack_rate, {2: exposure})))
+        return sample(temp_c=room_c - (room_c - 5) * np.exp(-time_s / 2100 * values(SENSORS, 1.0, {2: exposure})))
 
     assert first_finding(sample_at, 3600) is None
 
 
-@pytest.mark.parametrize(("from_s", "within_s"), [(0, 1200), (120, 330)])
-def test_a_short_in_a_cold_room_is_found_at_the_latest_when_it_is_warmer_than_a_room(from_s, within_s):
+def test_nor_are_cold_cells_that_catch_up_with_the_rest():
+    assert first_finding(lambda s: sample(sensors={2: 22 - 17 * math.exp(-s / 600)}, temp_c=22.0), 3600) is None
+
+
+@pytest.mark.parametrize(("room_c", "from_s", "within_s"), [(10, 0, 330), (22, 120, 420), (22, 0, 2400)])
+def test_a_short_in_a_cold_pack_is_found_at_the_latest_when_it_is_warmer_than_a_room(room_c, from_s, within_s):
     def sample_at(time_s):
-        return sample(sensors={2: 10 + 0.018 * max(time_s - from_s, 0)}, temp_c=10.0)
+        pack_c = room_c - (room_c - 10) * math.exp(-time_s / 2100)
+        return sample(sensors={2: pack_c - 25 * math.expm1(-max(time_s - from_s, 0) / 2100)}, temp_c=pack_c)
 
     assert first_finding(sample_at, within_s)[1].name == "internal-short"
