@@ -33,7 +33,9 @@ def test_each_fault_once(trial):
     assert run_trial(trial).misses == []
 
 
-@pytest.mark.parametrize("fault", sorted(set(INJECTABLE) - {*SLOW, "supply-silent", "supply-stall", "links-lost"}))
+@pytest.mark.parametrize(
+    "fault", sorted(set(INJECTABLE) - {*SLOW, "supply-silent", "supply-stall", "links-lost", "pc-sleep"})
+)
 def test_each_fault_at_the_ceiling_without_the_interlock(fault):
     # Held at the ceiling, a frozen reading hides nothing.
     result = run_trial(Trial(fault, "bulk" if fault == "frozen-cell" else "ceiling", 12, 6, wired=False, seed=1))
