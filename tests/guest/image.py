@@ -1,6 +1,7 @@
-"""Builds the Debian guest from packages, and the disk of wheels that it is handed. Both are cached."""
+"""Builds the Debian guest from packages, and the disk of wheels that it is handed."""
 
 import hashlib
+import json
 import os
 import shutil
 import subprocess
@@ -11,11 +12,11 @@ from pathlib import Path
 CHECKOUT = Path(__file__).resolve().parents[2]
 CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "bench-bms/guest"
 RELEASED = "b1f2d44"
-PROGRAMS = ("qemu-system-x86_64", "mmdebstrap", "genext2fs", "mke2fs")
+PROGRAMS = ("qemu-system-x86_64", "mmdebstrap", "genext2fs")
+_PIP = (sys.executable, "-m", "pip", "--quiet", "--disable-pip-version-check")
+_SITE = "venv/lib/python3.11/site-packages"
 _PACKAGES = "linux-image-cloud-amd64 tiny-initramfs systemd-sysv udev dbus polkitd sudo procps python3-venv"
-# The guest's pip has no network. Compiling every module of every package would take a quarter of an hour in QEMU.
 _SET_UP = r"""
-printf '[global]\nno-index = true\nfind-links = /mnt/wheels\nno-compile = false\n' > etc/pip.conf
 printf '/dev/nvme0n1 / ext4 defaults 0 0\nLABEL=handed /mnt ext4 ro 0 0\n' > etc/fstab
 echo guest > etc/hostname
 echo '127.0.0.1 localhost guest' > etc/hosts
@@ -77,19 +78,47 @@ def system() -> Path:
     return folder
 
 
-def requirements() -> Path:
-    """A folder of the wheels that the product, its dashboard and its build need under the guest's Python."""
-    project = tomllib.loads((CHECKOUT / "pyproject.toml").read_text())
-    wanted = [
-        *project["build-system"]["requires"],
-        *project["project"]["dependencies"],
-        *project["project"]["optional-dependencies"]["dashboard"],
-    ]
-    folder = _cached("wheels", *wanted)
+def _pip(command: str, *arguments: object) -> None:
+    """For the guest's Python, whatever this one is."""
+    platforms = [f"--platform=manylinux{name}_x86_64" for name in ("2014", "_2_17", "_2_24", "_2_27", "_2_28")]
+    _run(*_PIP, command, "--only-binary=:all:", "--python-version=3.11", *platforms, *arguments)
+
+
+def _requirements() -> Path:
+    """A folder with the `wheels` that the product and its dashboard need, and a `venv` that has the product's own."""
+    project = tomllib.loads((CHECKOUT / "pyproject.toml").read_text())["project"]
+    base, extra = project["dependencies"], project["optional-dependencies"]["dashboard"]
+    folder = _cached("requirements", *base, *extra)
     if not folder.exists():
         draft = _fresh_draft(folder)
-        platforms = [f"--platform=manylinux{name}_x86_64" for name in ("2014", "_2_17", "_2_24", "_2_27", "_2_28")]
-        options = ["--quiet", "--only-binary=:all:", "--python-version=3.11", *platforms, f"--dest={draft}"]
-        _run(sys.executable, "-m", "pip", "download", *options, *wanted)
+        _pip("download", f"--dest={draft / 'wheels'}", *base, *extra)
+        _pip("install", "--no-index", f"--find-links={draft / 'wheels'}", f"--target={draft / _SITE}", *base)
+        (draft / "venv/bin").mkdir()
+        (draft / "venv/bin/python").symlink_to("/usr/bin/python3")
+        (draft / "venv/bin/bms").write_text("#!/mnt/venv/bin/python\nfrom bms.cli import main\nmain()\n")
+        (draft / "venv/bin/bms").chmod(0o755)
+        (draft / "venv/pyvenv.cfg").write_text("home = /usr/bin\n")
         draft.rename(folder)
     return folder
+
+
+def handed_disk(work: Path) -> Path:
+    """The guest's /mnt: the wheels, this tree's in `new` and the first release's in `old`, and `probe.py`.
+
+    Its `venv` stands for the one that a user has from bring-up, with the new wheel in it.
+    """
+    content, released = work / "handed", work / "released"
+    shutil.copytree(_requirements(), content, symlinks=True)
+    shutil.copy(Path(__file__).with_name("probe.py"), content)
+    _run("git", "-C", CHECKOUT, "archive", f"--output={released}.tar", RELEASED)
+    released.mkdir()
+    _run("tar", "-xf", f"{released}.tar", "-C", released)
+    for name, source in (("new", CHECKOUT), ("old", released)):
+        _run(*_PIP, "wheel", "--no-deps", f"--wheel-dir={content / name}", source)
+    (wheel,) = (content / "new").iterdir()
+    _pip("install", "--no-deps", "--upgrade", f"--target={content / _SITE}", wheel)
+    (origin,) = (content / _SITE).glob("bench_bms-*/direct_url.json")
+    origin.write_text(json.dumps({"url": f"file:///mnt/new/{wheel.name}", "archive_info": {}}))
+    _run("chmod", "-R", "a+rX", content)
+    _run("mke2fs", "-q", "-t", "ext4", "-L", "handed", "-d", content, work / "handed.img", "600M")
+    return work / "handed.img"
