@@ -88,7 +88,9 @@ def _is_free(port: int) -> bool:
 def adapt(name: str, source: Path, machine: Machine) -> Bench:
     """Check `source`, and work out the installed bench. Of one installed already, only relative paths are changed."""
     config = load_config(source)
-    load_settings(config, source)
+    cell = Path(config.pack.cell)
+    cell = machine.at(cell) if cell.is_relative_to(SYSTEM_CONFIGS) else cell
+    load_settings(config.model_copy(update={"pack": config.pack.model_copy(update={"cell": str(cell)})}), source)
     is_new = source.resolve() != machine.at(config_path(name)).resolve()
     document: Any = tomlkit.parse(read_text(source, MAX_TOML_BYTES))
     group = config.service.socket_group or SERVICE_GROUP
