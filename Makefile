@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test lint wheel-check
+.PHONY: service-test demo test lint wheel-check
 
 demo: $(VENV)/.base
 	$(BIN)/bms simulate --report
@@ -17,6 +17,10 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+# Boots a Debian guest in QEMU, and installs and drives the service there.
+service-test: $(VENV)/.dev
+	$(BIN)/python -m pytest -x -v -s tests/guest/check_service.py
 
 wheel-check: $(VENV)/.dev
 	.ci/check-install $(BIN)/python

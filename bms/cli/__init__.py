@@ -18,7 +18,7 @@ from bms.errors import BmsError, InputError
 
 _PANELS = {
     "Without hardware": ["simulate", "emulate", "compare", "protocol"],
-    "At the bench": ["init", "doctor", "run", "ctl", "watch", "dashboard", "safe-off", "decode"],
+    "At the bench": ["init", "doctor", "run", "service", "ctl", "watch", "dashboard", "safe-off", "decode"],
     "Recorded runs": ["report", "health", "replay", "export"],
     "Cells, profiles and networks": ["cell", "import", "fit", "validate", "optimize", "train"],
 }

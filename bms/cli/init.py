@@ -8,10 +8,10 @@ from typing import Annotated
 
 import typer
 
-import bms
 from bms.cli.common import ConfigOption
 from bms.cli.outputs import check_file
 from bms.errors import InputError
+from bms.files.templates import template
 
 _SERVICE_FILES = ("bms@.service", "bms.sysusers.conf", "70-bms.rules")
 _EXAMPLE_BENCH, _EXAMPLE_PROGRAM = "bench1", "/opt/bench-bms/bin/bms"
@@ -41,7 +41,7 @@ def command(
         program = str(Path(sys.executable).with_name("bms"))
         if not re.fullmatch(r"[\w/.+-]+", program):
             raise InputError(f"{program}: install under a plain path, such as /opt/bench-bms, to run as a service")
-        contents = {systemd / name: _template(name).replace(_EXAMPLE_PROGRAM, program) for name in _SERVICE_FILES}
+        contents = {systemd / name: template(name).replace(_EXAMPLE_PROGRAM, program) for name in _SERVICE_FILES}
     else:
         path = config or DEFAULT_CONFIG
         values: dict[str, object] = {"cells": cells, "port": bridge, "resource": supply}
@@ -70,13 +70,6 @@ def _check_new(path: Path) -> None:
     check_file(path)
 
 
-def _template(name: str) -> str:
-    package = Path(bms.__file__).parent
-    # A wheel has the files inside the package; a checkout, beside it.
-    folder = package / "systemd" if (package / "systemd").is_dir() else package.parent / "systemd"
-    return (folder / name).read_text(encoding="utf-8")
-
-
 def _configuration(path: Path, values: dict[str, object]) -> str:
     import tomllib
 
@@ -86,7 +79,7 @@ def _configuration(path: Path, values: dict[str, object]) -> str:
     from bms.files.links import SYSTEM_CONFIGS
     from bms.files.stored import check
 
-    text = _template("bench.toml")
+    text = template("bench.toml")
     if path.absolute().parent != SYSTEM_CONFIGS:
         stem = path.stem
         values = values | {"socket": f"{stem}.sock", "state_dir": f"{stem}-state", "runs_dir": f"{stem}-runs"}
