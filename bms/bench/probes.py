@@ -4,50 +4,75 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from bms.bench.plant import Plant
 from bms.config import Config
+from drivers.thermistor import Thermistor
 from firmware_bridge.messages import ADC_FULL_SCALE, THERMISTOR_CHANNELS
-from models.dynamics import Cells
+from models.base import Floats
 
 OFFSET_K, NOISE_K = 0.2, 0.05
 _GRID_C = np.arange(-60.0, 200.0, 0.25)
+_TOP_CODE = ADC_FULL_SCALE - 1
+# The bridge samples several times between two steps of the cells, and one batch costs little more than one sample.
+_BATCH = 6
+
+
+class _Group:
+    """Sensors in one kind of divider."""
+
+    def __init__(
+        self, share: Floats, offset_k: Floats, noise_k: float, sensor: Thermistor, rng: np.random.Generator
+    ) -> None:
+        self._share, self._offset_k, self._noise_k, self._rng = share, offset_k, noise_k, rng
+        self._curve = np.array([sensor.fraction(temp_c) for temp_c in _GRID_C.tolist()])
+
+    def fractions(self, cell_c: Floats, samples: int) -> Floats:
+        """A row for each sample, as fractions of full scale."""
+        temp_c = self._rng.normal(0.0, self._noise_k, (samples, len(self._offset_k)))
+        temp_c += self._share @ cell_c + self._offset_k
+        return np.asarray(np.interp(temp_c, _GRID_C, self._curve))
 
 
 class Probes:
     """Each sensor gives the mean of its cells. `forced` holds a sensor, by index, at a fraction of full scale."""
 
-    def __init__(self, cells: Cells, config: Config, seed: int, *, ideal: bool, noise: float = 1.0) -> None:
+    def __init__(self, cells: Plant, config: Config, seed: int, *, ideal: bool, noise: float = 1.0) -> None:
         self.sensor_cells = config.sensor_cells()
         self.forced: dict[int, float] = {}
         self._cells = cells
-        self._rng = np.random.default_rng([seed, 3])
-        self._noise_k = 0.0 if ideal else NOISE_K * noise
-        self._offset_k = self._rng.normal(0.0, 0.0 if ideal else OFFSET_K, len(self.sensor_cells))
-        self._share = np.zeros((len(self.sensor_cells), len(cells.soc)))
-        for row, covered in zip(self._share, self.sensor_cells, strict=True):
+        rng, noise_k = np.random.default_rng([seed, 3]), 0.0 if ideal else NOISE_K * noise
+        offset_k = rng.normal(0.0, 0.0 if ideal else OFFSET_K, len(self.sensor_cells))
+        share = np.zeros((len(self.sensor_cells), len(cells.soc)))
+        for row, covered in zip(share, self.sensor_cells, strict=True):
             row[np.array(covered) - 1] = 1 / len(covered)
         self._channels = list(config.bridge_sensors())
         self._chip_inputs = [(sensor.device, sensor.input) for sensor in config.thermistors.chip]
-        sensors = config.thermistors.on_bridge(), config.thermistors.on_chip()
-        self._bridge_curve, self._chip_curve = (np.array([s.fraction(c) for c in _GRID_C.tolist()]) for s in sensors)
+        split, sensors = len(self._channels), config.thermistors
+        self._on_bridge = _Group(share[:split], offset_k[:split], noise_k, sensors.on_bridge(), rng)
+        self._on_chips = _Group(share[split:], offset_k[split:], noise_k, sensors.on_chip(), rng)
+        self._bridge_samples: list[list[int]] = []
+
+    def refresh(self) -> None:
+        """Call this when the cells' temperatures have changed."""
+        self._bridge_samples.clear()
 
     def bridge_codes(self) -> Sequence[int]:
         """A new sample of the bridge's twelve channels. One with no sensor reads full scale."""
-        codes = [ADC_FULL_SCALE - 1] * THERMISTOR_CHANNELS
-        fractions = self._sample(slice(0, len(self._channels)), self._bridge_curve)
-        for channel, fraction in zip(self._channels, fractions, strict=True):
-            codes[channel] = min(round(fraction * ADC_FULL_SCALE), ADC_FULL_SCALE - 1)
-        return codes
+        if not self._bridge_samples:
+            codes = (self._on_bridge.fractions(self._cells.temp_c, _BATCH) * ADC_FULL_SCALE + 0.5).astype(int)
+            self._bridge_samples = np.minimum(codes, _TOP_CODE).tolist()
+        sample = self._bridge_samples.pop()
+        for index, fraction in self.forced.items():
+            if index < len(sample):
+                sample[index] = min(round(fraction * ADC_FULL_SCALE), _TOP_CODE)
+        if len(sample) == THERMISTOR_CHANNELS:
+            return sample
+        used = dict(zip(self._channels, sample, strict=True))
+        return [used.get(channel, _TOP_CODE) for channel in range(THERMISTOR_CHANNELS)]
 
     def chip_fractions(self) -> Mapping[tuple[int, int], float]:
         """A new sample of the monitors' own inputs."""
-        fractions = self._sample(slice(len(self._channels), len(self.sensor_cells)), self._chip_curve)
-        return dict(zip(self._chip_inputs, fractions, strict=True))
-
-    def _sample(self, sensors: slice, curve: np.ndarray) -> list[float]:
-        temp_c = self._share[sensors] @ self._cells.temp_c + self._offset_k[sensors]
-        temp_c += self._rng.standard_normal(len(temp_c)) * self._noise_k
-        fractions: list[float] = np.interp(temp_c, _GRID_C, curve).tolist()
-        for index, fraction in self.forced.items():
-            if sensors.start <= index < sensors.stop:
-                fractions[index - sensors.start] = fraction
-        return fractions
+        if not self._chip_inputs:
+            return {}
+        fractions = enumerate(self._on_chips.fractions(self._cells.temp_c, 1)[0].tolist(), len(self._channels))
+        return dict(zip(self._chip_inputs, (self.forced.get(index, read) for index, read in fractions), strict=True))

@@ -69,9 +69,12 @@ class Scenario:
     sensor_noise: float = 1.0
     """A multiple of the realistic noise on voltages and temperatures."""
     bleed_ohm: float = BLEED_OHM
+    pybamm_set: str | None = None
+    """The cells are PyBaMM's electrochemical model with this parameter set, scaled to the pack's capacities."""
     commands: tuple[TimedCommand, ...] = ()
     cell_file: str = REFERENCE_CELL
-    """Where a daemon in another process finds `cell`."""
+    parallel: int = 1
+    """Where `cell` came from, for a daemon in another process: it is already the whole parallel group."""
     rehearsed: Config | None = None
     """A real bench's configuration. It gives whatever the fields above do not, except its ports, files and hooks."""
 
@@ -104,7 +107,12 @@ class Scenario:
             data = self.rehearsed.model_dump(exclude_unset=True, exclude={"service"})
         own = {
             "interlock": "wired" if self.interlock_wired else "absent",
-            "pack": {"cells": len(self.pack), "cell": self.cell_file, "bleed_ohm": self.bleed_ohm},
+            "pack": {
+                "cells": len(self.pack),
+                "parallel": self.parallel,
+                "cell": self.cell_file,
+                "bleed_ohm": self.bleed_ohm,
+            },
             "bridge": {"port": "emulated"},
             "supply": {"resource": "ASRL/dev/emulated::INSTR"},
             "limits": self.limits,

@@ -7,6 +7,7 @@ from typing import Any
 
 from bms.bench.faults import inject, parse
 from bms.bench.operator import Operator
+from bms.bench.plant import Plant
 from bms.bench.rig import Rig
 from bms.bench.scenario import Scenario
 from bms.bench.world import World
@@ -153,13 +154,25 @@ class Simulation:
             for name, time_s, _ in self._injections
             if time_s > lasted_s
         ]
-        return scenario.warnings() + outside + late
+        return scenario.warnings() + outside + late + _plant_warnings(world.cells)
+
+
+def _plant_warnings(cells: Plant) -> list[str]:
+    warnings = []
+    if cells.least_anode_v is not None and (least_v := cells.least_anode_v.min()) < 0:
+        cell = int(cells.least_anode_v.argmin()) + 1
+        warnings.append(f"the simulated anode of cell {cell} fell to {1000 * least_v:.1f} mV, where lithium plates")
+    if cells.out_of_range:
+        warnings.append("a simulated cell was driven past what its model describes, so later figures are rough")
+    return warnings
 
 
 def _true_figures(world: World) -> dict[str, Any]:
     """What only the simulator knows. The extremes are those of the whole simulation, not of its last run."""
     scenario, cells = world.scenario, world.cells
+    anode_v = cells.least_anode_v
     return {
+        **({} if anode_v is None else {"true_least_anode_mv": round(1000 * float(anode_v.min()), 2)}),
         "max_rise_k": round(max(world.max_temp_c - max(scenario.ambient_c, scenario.start_temp_c), 0.0), 3),
         "true_min_cell_v": round(world.min_cell_v, 5),
         "true_max_cell_v": round(world.max_cell_v, 5),

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from bms.bench.plant import build_plant
 from bms.bench.probes import Probes
 from bms.bench.scenario import Scenario
 from bms.errors import InputError, RefusedError
@@ -15,7 +16,6 @@ from drivers.emulators.chain import ChainEmulator
 from drivers.emulators.native import NativeBridge, NativeError
 from drivers.emulators.supply import SupplyEmulator
 from models.base import Floats
-from models.dynamics import Cells
 
 CELL_OFFSET_V, CELL_NOISE_V, WORST_OFFSET_V = 0.001, 0.0005, 0.010
 
@@ -33,18 +33,6 @@ def channel_offsets_v(scenario: Scenario) -> Floats:
     return draws * (CELL_OFFSET_V if scenario.sensors == "realistic" else 0.0)
 
 
-def _starting_cells(scenario: Scenario) -> Cells:
-    model = scenario.true_cell or scenario.cell
-    cells = scenario.pack.build(model, scenario.ambient_c)
-    cells.temp_c[:] = scenario.start_temp_c
-    if rate := scenario.after_discharge_c_rate:
-        ohms = (cells.resistance_factor * pair.at(cells.soc, cells.temp_c) for pair in model.pairs)
-        cells.pair_v = [-rate * model.capacity_ah * ohm for ohm in ohms]
-        cells.hysteresis[:] = -1.0
-    cells.refresh()
-    return cells
-
-
 class World:
     """Moves only when `catch_up` is called.
 
@@ -58,12 +46,11 @@ class World:
         ideal = scenario.sensors == "ideal"
         self.scenario = scenario
         self.now_s = 0.0
-        self.cells = _starting_cells(scenario)
+        self.cells = build_plant(scenario)
         self.leak_a, self.extra_heat_w = np.zeros(count), np.zeros(count)
         self.connected, self.load_a = True, scenario.load_a
         self.watchers: list[Callable[[float], None]] = []
-        self.min_cell_v, self.max_cell_v = float(self.cells.emf_v.min()), float(self.cells.emf_v.max())
-        self.max_temp_c = scenario.start_temp_c
+        self.min_cell_v, self.max_cell_v, self.max_temp_c = math.inf, -math.inf, scenario.start_temp_c
         self.charge_ah = 0.0
         self.bleeding: tuple[bool, ...] = (False,) * count
 
@@ -91,7 +78,9 @@ class World:
         self._due: list[tuple[float, int, Callable[[], None]]] = []
         self._order = itertools.count()
         self._cells_s = self._coulombs = self._peak_a = 0.0
-        self._bleed_s: dict[tuple[bool, ...], float] = {}
+        # The seconds for which each cell has bled since the cells last stepped, up to when the switches last moved.
+        self._bled_s: Floats | None = None
+        self._switched_s = 0.0
         self.settle()
 
     def at(self, time_s: float, action: Callable[[], None]) -> None:
@@ -114,19 +103,20 @@ class World:
 
     def settle(self) -> None:
         """Bring the cells up to the present, and note their extremes."""
-        cells, dt_s = self.cells, self.now_s - self._cells_s
+        cells, dt_s, current_a = self.cells, self.now_s - self._cells_s, self.supply.current_a
         if dt_s > 0:
-            bled_s = sum(np.array(flags) * seconds for flags, seconds in self._bleed_s.items())
-            bleed_a = cells.emf_v * bled_s / (dt_s * self.scenario.bleed_ohm)
-            cells.step(self._coulombs / dt_s - bleed_a - self.leak_a, dt_s, self.extra_heat_w)
-        drawn_a = self.leak_a + self.load_a
-        self.max_cell_v = max(self.max_cell_v, float(cells.voltage_v(self._peak_a - drawn_a).max()))
-        self.min_cell_v = min(self.min_cell_v, float(cells.voltage_v(self.supply.current_a - drawn_a).min()))
-        self.max_temp_c = max(self.max_temp_c, float(cells.temp_c.max()))
+            self._count_bleed()
+            into_a = self._coulombs / dt_s - self.leak_a
+            if self._bled_s is not None:
+                into_a -= cells.emf_v * self._bled_s / (dt_s * self.scenario.bleed_ohm)
+            cells.step(into_a, dt_s, self.extra_heat_w)
+        if self._peak_a > current_a:
+            self.max_cell_v = max(self.max_cell_v, *cells.voltage_v(self._peak_a - self.load_a - self.leak_a).tolist())
+        self.max_temp_c = max(self.max_temp_c, *cells.temp_c.tolist())
         self.charge_ah += self._coulombs / 3600.0
-        self._emf_v, self._ohm = float(cells.emf_v.sum()), float(cells.series_ohm.sum())
-        self._cells_s, self._coulombs, self._peak_a = self.now_s, 0.0, self.supply.current_a
-        self._bleed_s.clear()
+        self._cells_s, self._coulombs, self._peak_a, self._bled_s = self.now_s, 0.0, current_a, None
+        self._show_to_supply()
+        self.probes.refresh()
 
     def cell_v(self) -> Floats:
         """Each cell's true voltage now, less the half millivolt that its bleed may take off."""
@@ -140,17 +130,39 @@ class World:
             self.bridge.close()
 
     def _switch(self, until_s: float) -> None:
-        closed = self.bridge.interlock_closed(until_s) and self.scenario.interlock_wired
+        supply, closed = self.supply, self.bridge.interlock_closed(until_s) and self.scenario.interlock_wired
         loaded_v = self._emf_v - self.load_a * self._ohm
-        self._coulombs += self.supply.advance(until_s, loaded_v, self._ohm if self.connected else math.inf, closed)
+        self._coulombs += supply.advance(until_s, loaded_v, self._ohm if self.connected else math.inf, closed)
         self._coulombs -= self.load_a * (until_s - self.now_s)
-        self._peak_a = max(self._peak_a, self.supply.peak_a)
-        self.bleeding = flags = self.chain.bleeding(until_s)
-        self._bleed_s[flags] = self._bleed_s.get(flags, 0.0) + until_s - self.now_s
+        if supply.peak_a > self._peak_a:
+            self._peak_a = supply.peak_a
+        if (flags := self.chain.bleeding(until_s)) is not self.bleeding:
+            self._count_bleed()
+            self.bleeding = flags
         self.now_s = until_s
+        if abs(supply.current_a - self.load_a - self._shown_a) > self.cells.linear_within_a:
+            self._show_to_supply()
         for watcher in self.watchers:
             watcher(until_s)
 
+    def _count_bleed(self) -> None:
+        if True in self.bleeding:
+            bled_s = np.multiply(self.bleeding, self.now_s - self._switched_s)
+            self._bled_s = bled_s if self._bled_s is None else self._bled_s + bled_s
+        self._switched_s = self.now_s
+
+    def _show_to_supply(self) -> None:
+        """The supply sees the string as a source behind a resistance, which hold near the present current."""
+        cells, self._shown_a = self.cells, self.supply.current_a - self.load_a
+        volts: list[float] = cells.voltage_v(self._shown_a - self.leak_a).tolist()
+        self._shown_v = volts
+        self.min_cell_v, self.max_cell_v = min(self.min_cell_v, *volts), max(self.max_cell_v, *volts)
+        self._ohm: float = sum(cells.series_ohm.tolist())
+        self._emf_v: float = sum(volts) - self._shown_a * self._ohm
+
     def _read_cells(self) -> Sequence[float]:
-        volts: list[float] = self.cell_v().tolist()
-        return volts
+        if self.now_s - self._cells_s > _FRESH_S:
+            self.settle()
+        else:
+            self._show_to_supply()
+        return self._shown_v

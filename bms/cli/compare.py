@@ -67,7 +67,9 @@ def command(
     work = []
     for seed in range(bench.seed, bench.seed + packs):
         scenario = replace(bench, seed=seed).scenario()
-        work += [Job(name, scenario, plan, weights if name in own else None) for name in (*names, IDEAL)]
+        # The ideal controller knows the cells' circuit, and electrochemical cells have none.
+        everyone = names if scenario.pybamm_set else (*names, IDEAL)
+        work += [Job(name, scenario, plan, weights if name in own else None) for name in everyone]
 
     rows: list[Row] = []
     results = run_jobs(work, jobs or len(os.sched_getaffinity(0)))

@@ -11,12 +11,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from bms.cli.bench_options import check_range
-from bms.cli.common import SeedOption
+from bms.cli.common import SeedOption, require_extra
 from bms.errors import InputError
 
 if TYPE_CHECKING:
     from bms.bench.scenario import Scenario
     from bms.config import Config
+    from models.cell import CellModel
 
 
 class Interlock(StrEnum):
@@ -58,6 +59,8 @@ class ScenarioOptions:
     cells: Annotated[int | None, _bench("Cells in series; 24 by default.", "N", min=6, max=168)] = None
     cell: Annotated[str | None, _bench("A shipped cell, or a cell file; reference by default.", "NAME|FILE")] = None
     true_cell: Annotated[str | None, _bench("Simulate this cell while control assumes --cell.", "NAME|FILE")] = None
+    plant: Annotated[str | None, _bench("Simulate PyBaMM's electrochemical cells.", "pybamm:SET")] = None
+    parallel: Annotated[int | None, _bench("Cells in each parallel group; 1 by default.", "N", min=1, max=1000)] = None
     bleed_ohm: Annotated[float | None, _bench("Each cell's bleed resistor; 330 by default.", "R")] = None
     ideal_sensors: Annotated[bool, _bench("No offsets or noise.", None, "--ideal-sensors")] = False
     worst_sensors: Annotated[bool, _bench("Each cell read 10 mV out.", None, "--worst-sensors")] = False
@@ -83,7 +86,6 @@ class ScenarioOptions:
         from bms.bench.scenario import Scenario
         from bms.cli.timed_commands import parse_timed_commands
         from bms.config import ChargeSection, PackSection
-        from bms.files.cells import load_cell
         from bms.files.packs import load_pack
         from bms.files.stored import check
         from drivers.emulators.supply import SupplyQuirks
@@ -99,7 +101,8 @@ class ScenarioOptions:
         if self.supply_delay is not None:
             settled["supply_quirks"] = SupplyQuirks(reply_delay_s=self.supply_delay)
         cell_file = self._cell_file(real)
-        model, true_model = load_cell(cell_file), load_cell(self.true_cell) if self.true_cell else None
+        parallel = self.parallel or (real.pack.parallel if real else 1)
+        model, true_model = _group(cell_file, parallel), _group(self.true_cell, parallel) if self.true_cell else None
         pack = load_pack(self.pack, true_model or model, real.pack.cells if real else self.cells, self.seed)
         return Scenario(
             pack=pack if self.soc is None else pack.at_soc(self.soc),
@@ -117,7 +120,9 @@ class ScenarioOptions:
             load_a=self.load_a,
             sensor_noise=self.sensor_noise,
             commands=parse_timed_commands(self.at or (), (real.charge if real else ChargeSection()).strategy),
+            pybamm_set=self._pybamm_set(),
             cell_file=cell_file,
+            parallel=parallel,
             rehearsed=real,
             **settled,
         )
@@ -129,6 +134,19 @@ class ScenarioOptions:
             raise InputError("expected one of --ideal-sensors and --worst-sensors")
         if self.ideal_sensors and self.sensor_noise not in (0, 1):
             raise InputError("expected one of --ideal-sensors and --sensor-noise")
+
+    def _pybamm_set(self) -> str | None:
+        from bms.bench.plant import parameter_set
+
+        if self.plant is None:
+            return None
+        kind, _, name = self.plant.partition(":")
+        if kind.lower() != "pybamm" or not name:
+            raise InputError(f"--plant: expected pybamm:SET, such as pybamm:OKane2022; found {self.plant[:60]!r}")
+        if self.true_cell:
+            raise InputError("expected one of --plant and --true-cell")
+        require_extra("physics")
+        return parameter_set(name.strip()).name
 
     def _rehearsed(self) -> "Config | None":
         from bms.config import load_config, load_settings
@@ -149,6 +167,15 @@ class ScenarioOptions:
         name = self.cell or (real and real.pack.cell) or REFERENCE_CELL
         folder = self.config.parent if self.config and not self.cell else Path()
         return name if name.lower() in shipped_cells() else str((folder / name).absolute())
+
+
+def _group(cell_file: str, parallel: int) -> "CellModel":
+    from bms.files.cells import load_cell
+
+    try:
+        return load_cell(cell_file).in_parallel(parallel)
+    except ValueError as error:
+        raise InputError(f"--parallel: {error}") from error
 
 
 NAMES = tuple(field.name for field in fields(ScenarioOptions))

@@ -140,6 +140,8 @@ def _finish(result: dict[str, Any], *, as_json: bool) -> None:
             )
         if result["steps"] and (capacities_ah := result["details"].get("capacity_ah")):
             print(f"  Capacities    {min(capacities_ah):.3f} to {max(capacities_ah):.3f} Ah; `bms health` lists them")
+        if "true_least_anode_mv" in result:
+            print(f"  Lowest anode  {result['true_least_anode_mv']:.1f} mV; lithium plates under 0")
         if "memory" in result["details"]:
             print(f"  Memory        {result['details']['memory']}")
         if "report" in result:

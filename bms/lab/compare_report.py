@@ -14,16 +14,18 @@ _COLUMNS = {
     "charge_ah": ("Ah in", "{:.3f}"),
     "min_soc": ("Lowest cell", "{:.1%}"),
     "spread_soc": ("Spread", "{:.2%}"),
+    "least_anode_mv": ("Anode, mV", "{:.0f}"),
 }
 _MARKERS = "osD^vPX<>"
 
 
 def table(rows: Sequence[Row]) -> str:
-    """One line for each contender, in 80 columns."""
+    """One line for each contender."""
     lines: list[dict[str, Any]] = medians(rows)
-    grid = [["Strategy", *(title for title, _ in _COLUMNS.values()), "Complete"]]
+    columns = {key: column for key, column in _COLUMNS.items() if key in lines[0]}
+    grid = [["Strategy", *(title for title, _ in columns.values()), "Complete"]]
     for line in lines:
-        figures = (form.format(line[key]) for key, (_, form) in _COLUMNS.items())
+        figures = (form.format(line[key]) for key, (_, form) in columns.items())
         grid.append([line["name"], *figures, f"{line['complete']}/{line['packs']}"])
     first, *widths = (max(map(len, column)) for column in zip(*grid, strict=True))
     return "\n".join("  ".join([name.ljust(first), *map(str.rjust, rest, widths)]) for name, *rest in grid)

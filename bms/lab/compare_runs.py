@@ -10,15 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bms.bench.plant import parameter_set
 from bms.bench.scenario import Scenario
 from bms.bench.simulate import simulate
 from bms.bench.world import channel_offsets_v
 from bms.control.commands import Plan
 from bms.control.settings import Settings
 from bms.strategies import STRATEGIES, build_strategy, gather_files
+from models.base import Floats
 from models.dynamics import Cells
 from models.estimation.outlook import Goal
 from models.estimation.policy import Choice, plain_rule
+from models.pack import PackSpec
 from models.training.adaptive_loop import Batch, charge_batch
 
 IDEAL = "ideal"
@@ -41,6 +44,7 @@ class Row(NamedTuple):
     charge_ah: float
     min_soc: float
     spread_soc: float
+    least_anode_mv: float | None = None
 
 
 class Job(NamedTuple):
@@ -91,7 +95,8 @@ def charge(name: str, scenario: Scenario, plan: Plan, weights: Path | None, memo
     result = simulate(scenario, plan, None, weights, memory)
     low, high = result["true_min_soc"], result["true_max_soc"]
     hours, charge_ah = result["duration_s"] / 3600.0, result["true_charge_ah"]
-    return Row(name, scenario.seed, result["outcome"], hours, result["max_rise_k"], charge_ah, low, high - low)
+    rise_k, anode_mv = result["max_rise_k"], result.get("true_least_anode_mv")
+    return Row(name, scenario.seed, result["outcome"], hours, rise_k, charge_ah, low, high - low, anode_mv)
 
 
 def ideal(scenario: Scenario, plan: Plan) -> Row:
@@ -109,19 +114,37 @@ def current_for_rise(scenario: Scenario, plan: Plan) -> float:
     """The constant current at which this very pack rises by the plan's cap: CC-CV at its best."""
     goal = _goal(scenario, _NO_CAP_K)
     levels_a = np.geomspace(goal.max_a / 20, goal.max_a, _TUNING_LEVELS)
-    choice = Choice(levels_a[:, None], np.zeros((_TUNING_LEVELS, len(scenario.pack)), dtype=bool))
-    results = charge_batch(_copies(scenario, _TUNING_LEVELS), goal, lambda *_: choice, None, max_hours=_TUNING_HOURS)
-    return float(np.interp(plan.max_rise_k or _NO_CAP_K, np.maximum.accumulate(results.rise_k), levels_a))
+    if scenario.pybamm_set:
+        rise_k = _electrochemical_rises_k(scenario, scenario.pybamm_set, goal, levels_a)
+    else:
+        choice = Choice(levels_a[:, None], np.zeros((_TUNING_LEVELS, len(scenario.pack)), dtype=bool))
+        copies = _copies(scenario, _TUNING_LEVELS)
+        rise_k = charge_batch(copies, goal, lambda *_: choice, None, max_hours=_TUNING_HOURS).rise_k
+    return float(np.interp(plan.max_rise_k or _NO_CAP_K, np.maximum.accumulate(rise_k), levels_a))
+
+
+def _electrochemical_rises_k(scenario: Scenario, set_name: str, goal: Goal, levels_a: Floats) -> Floats:
+    """Cells exchange no heat, so the one with the most resistance for its size stands for the pack."""
+    from models.physics.cccv import charge_each
+    from models.physics.cells import PhysicsCells
+
+    pack = scenario.pack
+    hottest = np.full(len(levels_a), np.argmax(pack.resistance_factor / pack.capacity_ah))
+    copies = PackSpec(pack.initial_soc[hottest], pack.capacity_ah[hottest], pack.resistance_factor[hottest])
+    cells = PhysicsCells(parameter_set(set_name), copies, scenario.cell, scenario.ambient_c)
+    return charge_each(cells, levels_a, goal.full_v, goal.end_a, _TUNING_HOURS, dt_s=20.0).rise_k
 
 
 def medians(rows: Sequence[Row]) -> list[dict[str, object]]:
-    """A line for each contender: medians over its packs, except that `min_soc` is the lowest cell of them all."""
+    """A line for each contender: medians over its packs, but the lowest cell and anode of them all."""
     lines: list[dict[str, object]] = []
     for name in dict.fromkeys(row.name for row in rows):
         own = [row for row in rows if row.name == name]
         line = {"name": name, "packs": len(own), "complete": sum(row.outcome == "complete" for row in own)}
         for key in ("hours", "rise_k", "charge_ah", "spread_soc"):
             line[key] = round(float(np.median([getattr(row, key) for row in own])), 4)
+        if anodes_mv := [row.least_anode_mv for row in own if row.least_anode_mv is not None]:
+            line["least_anode_mv"] = min(anodes_mv)
         lines.append(line | {"min_soc": round(min(row.min_soc for row in own), 4)})
     return lines
 
