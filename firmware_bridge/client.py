@@ -2,15 +2,27 @@
 
 import struct
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import NamedTuple, TypeVar
 
 from firmware_bridge import protocol
 from firmware_bridge.link import Clock, Port, PortError
-from firmware_bridge.messages import BridgeError, BridgeRebootedError, Exchange, Status, ThermistorWindow, Transaction
+from firmware_bridge.messages import (
+    BridgeError,
+    BridgeRebootedError,
+    ChainUncheckedError,
+    Exchange,
+    Inspection,
+    Status,
+    ThermistorWindow,
+    Transaction,
+    Watch,
+)
 from firmware_bridge.protocol import BYTE_S, REPLY_FLAG, REPLY_HEADER, WORD_MASK, Operation, Result
 
 _PATIENCE_S = 0.5
 _ATTEMPT_S = 0.08  # five times the worst USB round trip
+_LEAST_TRIES = 2
 _MAX_PROMPT_RETRIES = 24  # a line that carries only noise must not be flooded
 
 # At a bit error rate of 1e-4 a request of this size fails one time in five, and a dozen tries fit into the patience.
@@ -25,7 +37,10 @@ _REFUSALS: dict[int, str] = {
     Result.MALFORMED: "it did not understand the request",
     Result.UNCONFIGURED: "its thermistor limits have not been set",
     Result.LATE: "the request took too long to reach it",
+    Result.UNCHECKED: "a monitor does not answer its question for faults",
 }
+# The first firmware with gates, `watch`, `inspect` and debounced thermistors.
+_WATCHING_FIRMWARE = (1, 1)
 
 _In = TypeVar("_In")
 _Out = TypeVar("_Out")
@@ -43,6 +58,9 @@ class _LateError(BridgeError):
     """The bridge found a request's stamp too old, and did nothing."""
 
 
+_REFUSAL_ERRORS: dict[int, type[BridgeError]] = {Result.LATE: _LateError, Result.UNCHECKED: ChainUncheckedError}
+
+
 class Bridge:
     """A bridge on a port, for one thread. Every failure is a `BridgeError`.
 
@@ -58,11 +76,13 @@ class Bridge:
         interject: Callable[[], None] = lambda: None,
     ) -> None:
         self.retries = 0
+        self.can_watch = False
+        """Whether the firmware has `watch` and `inspect`."""
         self._port, self._clock, self._trace, self._interject = port, clock, trace, interject
         self._reader = protocol.FrameReader(REPLY_HEADER.size, protocol.MAX_REPLY_FRAME)
         self._connected = False
         self._sequence = self._boot_count = self._heard_stamp_us = 0
-        self._heard_s = 0.0
+        self._heard_s = self._poll_s = 0.0
 
     def connect(self) -> Identity:
         """Open or reopen the port and shake hands. The interlock is then open and the thermistor limits are unset."""
@@ -80,7 +100,7 @@ class Bridge:
                 "flash the firmware that came with it"
             )
         version, major, minor, patch = _convert(protocol.IDENTITY.unpack, body)
-        self._connected = True
+        self._connected, self.can_watch, self._poll_s = True, (major, minor) >= _WATCHING_FIRMWARE, 0.0
         return Identity(version, f"{major}.{minor}.{patch}", self._boot_count)
 
     def close(self) -> None:
@@ -89,17 +109,24 @@ class Bridge:
         self._port.close()
 
     def transact(self, batch: Sequence[Transaction]) -> list[Exchange]:
-        """Run the transactions in order, each once. A long batch takes several requests, with pauses between."""
-        encoded = [_convert(protocol.encode_transaction, transaction) for transaction in batch]
+        """Run the transactions in order, each once. A long batch takes several requests, with pauses between.
+
+        A gate that does not pass ends the batch, and its exchange is then the last.
+        """
         exchanges: list[Exchange] = []
-        while (start := len(exchanges)) < len(batch):
+        left = tuple(batch)
+        while left:
+            try:
+                count, request, work_s = _plan_request(left, self.can_watch)
+            except ValueError as error:
+                raise BridgeError(f"not a valid bridge message: {error}") from error
             self._interject()
-            end, reply_size, work_us = _plan_request(batch, encoded, start)
-            body = self._call(Operation.TRANSACT, b"".join(encoded[start:end]), work_us * 1e-6 + reply_size * BYTE_S)
-            # The bridge stops early if pending bytes have filled its buffer.
-            exchanges += _convert(protocol.decode_exchanges, body)
-            if len(exchanges) > end:
+            # The bridge also stops early if pending bytes have filled its buffer.
+            done = _convert(protocol.decode_exchanges, self._call(Operation.TRANSACT, request, work_s))
+            if len(done) > count:
                 raise BridgeError("the bridge answered more transactions than it was sent")
+            exchanges += done
+            left = left[len(done) :] if left[len(done) - 1].passes(done[-1].reply) else ()
         return exchanges
 
     def status(self) -> Status:
@@ -109,6 +136,15 @@ class Bridge:
     def configure(self, windows: Sequence[ThermistorWindow]) -> None:
         """Set the limits of all twelve channels. `arm` raises until this has been done since `connect`."""
         self._call(Operation.CONFIGURE, _convert(protocol.encode_windows, windows))
+
+    def watch(self, watch: Watch) -> None:
+        """Set the lease's length, and have each lease depend on the monitors' own word. Lasts until `connect`."""
+        self._call(Operation.WATCH, _convert(protocol.encode_watch, watch))
+        self._poll_s = 5e-6 * watch.first_byte_us if watch.monitors > 1 else 0.0  # The firmware tries five times.
+
+    def inspect(self) -> Inspection:
+        """Have the bridge ask the watched monitors for faults, as it does before a lease."""
+        return _convert(protocol.decode_inspection, self._call(Operation.INSPECT, work_s=self._poll_s))
 
     def arm(self) -> Status:
         """Close the interlock and start the lease, unless there is cause to trip: the status then names it."""
@@ -130,10 +166,10 @@ class Bridge:
         if self._clock.now_s() - self._heard_s > _STAMP_TRUSTED_S:
             self.status()
         try:
-            body = self._call(operation, self._stamp())
+            body = self._call(operation, self._stamp(), self._poll_s)
         except _LateError:  # the reply that the stamp was based on had been held up; the refusal has a newer one
             self.retries += 1
-            body = self._call(operation, self._stamp())
+            body = self._call(operation, self._stamp(), self._poll_s)
         return _convert(protocol.decode_status, body)
 
     def _stamp(self) -> bytes:
@@ -159,7 +195,7 @@ class Bridge:
         elif boot_count != self._boot_count or result == Result.NO_SESSION:
             raise BridgeRebootedError("the bridge has restarted")
         if result:
-            kind = _LateError if result == Result.LATE else BridgeError
+            kind = _REFUSAL_ERRORS.get(result, BridgeError)
             raise kind(f"the bridge refused to {operation.name.lower()}: {_REFUSALS.get(result, f'code {result}')}")
         return reply[REPLY_HEADER.size :]
 
@@ -169,14 +205,18 @@ class Bridge:
         limit_s = _PATIENCE_S + work_s
         deadline_s = now_s + limit_s
         sent = damaged = stale = 0
-        while now_s < deadline_s:
+        # A stall of the host can use up the patience in one try, which says nothing about the bridge.
+        while now_s < deadline_s or sent < _LEAST_TRIES:
             if now_s >= resend_s:
                 if self._trace:
                     self._trace("tx", frame)
                 self._port.write(frame)
                 self.retries += sent > 0
                 sent += 1
+                now_s = self._clock.now_s()  # The write may have been held up.
                 resend_s = now_s + work_s + _ATTEMPT_S
+                if sent <= _LEAST_TRIES:
+                    deadline_s = max(deadline_s, resend_s)
             data = self._port.read(max(min(resend_s, deadline_s) - now_s, 1e-6))
             if data and self._trace:
                 self._trace("rx", data)
@@ -196,20 +236,25 @@ class Bridge:
         )
 
 
-def _plan_request(batch: Sequence[Transaction], encoded: Sequence[bytes], start: int) -> tuple[int, int, int]:
-    """Where the request that begins at `start` ends, with the most it should bring back and the time it may take."""
-    request_size = reply_size = work_us = 0
-    for index in range(start, len(batch)):
-        _, max_reply, _, first_byte_us, gap_us, settle_us = batch[index]
-        request_size += len(encoded[index])
-        next_size = reply_size + 2 + max_reply
-        next_us = work_us + first_byte_us + gap_us * max_reply + settle_us
-        if index > start and (
-            request_size > protocol.MAX_REQUEST_BODY or next_size > _REPLY_BUDGET or next_us > _WORK_BUDGET_US
-        ):
-            return index, reply_size, work_us
-        reply_size, work_us = next_size, next_us
-    return len(batch), reply_size, work_us
+@lru_cache(maxsize=512)
+def _plan_request(batch: tuple[Transaction, ...], firmware_gates: bool) -> tuple[int, bytes, float]:
+    """How many transactions go into the next request, its body, and the time that it may take.
+
+    If the firmware has no gates, a request ends at one, and the host decides whether to go on.
+    """
+    encoded = [protocol.encode_transaction(one if firmware_gates else one._replace(expect=b"")) for one in batch]
+    count = request_size = reply_size = work_us = 0
+    for one, octets in zip(batch, encoded, strict=True):
+        request_size += len(octets)
+        next_size = reply_size + 2 + one.max_reply
+        next_us = work_us + one.first_byte_us + one.gap_us * one.max_reply + one.settle_us
+        too_much = request_size > protocol.MAX_REQUEST_BODY or next_size > _REPLY_BUDGET or next_us > _WORK_BUDGET_US
+        if count and too_much:
+            break
+        count, reply_size, work_us = count + 1, next_size, next_us
+        if one.expect and not firmware_gates:
+            break
+    return count, b"".join(encoded[:count]), work_us * 1e-6 + reply_size * BYTE_S
 
 
 def _convert(codec: Callable[[_In], _Out], value: _In) -> _Out:

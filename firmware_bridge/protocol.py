@@ -10,12 +10,16 @@ from cobs import cobs
 
 from firmware_bridge.messages import (
     ADC_FULL_SCALE,
+    LEASE_S,
+    SHORTEST_LEASE_S,
     THERMISTOR_CHANNELS,
     Exchange,
+    Inspection,
     Status,
     ThermistorWindow,
     Transaction,
     Trip,
+    Watch,
 )
 
 PROTOCOL_VERSION = 1
@@ -26,6 +30,8 @@ MAX_REQUEST_BODY = 160
 MAX_REPLY_BODY = 384
 MAX_SEND = 8
 MAX_PENDING = 64
+MAX_MONITORS = 14
+UNCHECKED = 0xFF
 TICK_US = 10
 REPLY_FLAG = 0x80
 WORD_MASK = 0xFFFF_FFFF
@@ -38,7 +44,9 @@ _CRC = struct.Struct("<I")
 _TRANSACTION = struct.Struct("<BBHHH")
 _STATUS = struct.Struct(f"<BB{THERMISTOR_CHANNELS}H")
 _WINDOWS = struct.Struct(f"<{2 * THERMISTOR_CHANNELS}H")
-_HANDSHAKE_FLAG = 0x80
+_WATCH = struct.Struct("<HBHH")
+_HANDSHAKE_FLAG, _GATE_FLAG = 0x80, 0x40
+_EXPECT_SIZES = {_GATE_FLAG: 2, _GATE_FLAG | _HANDSHAKE_FLAG: 4}
 
 # COBS adds one byte for each 254, or part of 254.
 MAX_REQUEST_FRAME = REQUEST_HEADER.size + MAX_REQUEST_BODY + _CRC.size + 1
@@ -55,6 +63,8 @@ class Operation(IntEnum):
     OPEN = 6
     ENABLE = 7
     TRANSACT = 8
+    WATCH = 9
+    INSPECT = 10
 
 
 class Result(IntEnum):
@@ -65,6 +75,7 @@ class Result(IntEnum):
     MALFORMED = 4
     UNCONFIGURED = 5
     LATE = 6
+    UNCHECKED = 7
 
 
 def encode_frame(message: bytes) -> bytes:
@@ -99,14 +110,21 @@ class FrameReader:
 @lru_cache(maxsize=1024)
 def encode_transaction(transaction: Transaction) -> bytes:
     """Times are rounded up to whole ticks. Raises ValueError for what the format cannot carry."""
-    send, max_reply, handshake, *times_us = transaction
+    send, max_reply, handshake, first_byte_us, gap_us, settle_us, expect = transaction
+    times_us = first_byte_us, gap_us, settle_us
+    flags = (_HANDSHAKE_FLAG if handshake else 0) | (_GATE_FLAG if expect else 0)
+    if len(expect) != _EXPECT_SIZES.get(flags, 0):
+        raise ValueError(f"a gate expects 4 bytes with the handshake and 2 without, unlike {transaction}")
     if len(send) > MAX_SEND or not 0 <= max_reply <= 0xFF or not all(0 <= us <= 0xFFFF * TICK_US for us in times_us):
         raise ValueError(
             f"a transaction sends up to {MAX_SEND} bytes, reads up to 255 and waits up to 655 ms at a time, "
             f"unlike {transaction}"
         )
-    ticks = (int(-(-us // TICK_US)) for us in times_us)
-    return _TRANSACTION.pack(len(send) | (_HANDSHAKE_FLAG if handshake else 0), max_reply, *ticks) + send
+    return _TRANSACTION.pack(len(send) | flags, max_reply, *map(_ticks, times_us)) + send + expect
+
+
+def _ticks(time_us: int) -> int:
+    return int(-(-time_us // TICK_US))
 
 
 @lru_cache(maxsize=256)
@@ -116,11 +134,14 @@ def decode_batch(body: bytes) -> tuple[Transaction, ...]:
     at = 0
     while at + _TRANSACTION.size <= len(body):
         flags, max_reply, *ticks = _TRANSACTION.unpack_from(body, at)
-        length = flags & ~_HANDSHAKE_FLAG
+        length = flags & _GATE_FLAG - 1
         if length > MAX_SEND:
             raise ValueError("a command is too long")
-        at += _TRANSACTION.size + length
-        batch.append(Transaction(body[at - length : at], max_reply, flags != length, *(n * TICK_US for n in ticks)))
+        split = at + _TRANSACTION.size + length
+        at = split + _EXPECT_SIZES.get(flags - length, 0)
+        first_byte_us, gap_us, settle_us = (count * TICK_US for count in ticks)
+        send, handshake = body[split - length : split], bool(flags & _HANDSHAKE_FLAG)
+        batch.append(Transaction(send, max_reply, handshake, first_byte_us, gap_us, settle_us, body[split:at]))
     if at != len(body) or not batch:
         raise ValueError("a transaction is cut short")
     return tuple(batch)
@@ -156,6 +177,33 @@ def decode_status(body: bytes) -> Status:
     if fields[1] > 1 or max(fields[2:]) >= ADC_FULL_SCALE:
         raise ValueError("a status holds an impossible value")
     return Status(fields[0] == Trip.NONE, Trip(fields[0]), bool(fields[1]), fields[2:])
+
+
+def encode_watch(watch: Watch) -> bytes:
+    """Raises ValueError or struct.error for what the firmware would refuse."""
+    _check_watch(watch)
+    return _WATCH.pack(round(watch.lease_s * 1000), watch.monitors, _ticks(watch.first_byte_us), _ticks(watch.gap_us))
+
+
+def decode_watch(body: bytes) -> Watch:
+    """Raises ValueError for what the firmware would refuse."""
+    if len(body) != _WATCH.size:
+        raise ValueError("a watch has the wrong length")
+    lease_ms, monitors, first_byte, gap = _WATCH.unpack(body)
+    watch = Watch(lease_ms / 1000, monitors, first_byte * TICK_US, gap * TICK_US)
+    _check_watch(watch)
+    return watch
+
+
+def _check_watch(watch: Watch) -> None:
+    if not (SHORTEST_LEASE_S <= watch.lease_s <= LEASE_S and 0 <= watch.monitors <= MAX_MONITORS):
+        raise ValueError(f"expected a lease of {SHORTEST_LEASE_S:g} to {LEASE_S:g} s and up to {MAX_MONITORS} monitors")
+
+
+def decode_inspection(body: bytes) -> Inspection:
+    """Raises ValueError unless the body is an inspection."""
+    monitor, channel = body
+    return Inspection(None if monitor == UNCHECKED else monitor, channel)
 
 
 def encode_windows(windows: Sequence[ThermistorWindow]) -> bytes:

@@ -32,9 +32,7 @@ class SerialPort:
     def open(self) -> None:
         self.close()
         try:
-            self._serial = serial.Serial(
-                self._path, self._baud, timeout=0, write_timeout=_WRITE_TIMEOUT_S, exclusive=True
-            )
+            self._serial = serial.Serial(self._path, self._baud, timeout=0, exclusive=True)
         except _FAILURES as error:
             raise self._failed("open", error) from error
         with suppress(ValueError):  # cuts an FTDI adapter's 16 ms delay; other ports refuse it
@@ -50,8 +48,14 @@ class SerialPort:
                 port.close()
 
     def write(self, data: bytes) -> None:
+        """Bytes that the device does not take in time are lost, as on a noisy line, and the port stays open."""
+        port = self._opened()
         try:
-            self._opened().write(data)
+            # pyserial's own write reports a time-out after a write that worked, if the process was held up meanwhile.
+            while data and select.select([], [port], [], _WRITE_TIMEOUT_S)[1]:
+                data = data[os.write(port.fileno(), data) :]
+        except BlockingIOError:
+            return
         except _FAILURES as error:
             raise self._failed("write to", error) from error
 

@@ -1,127 +1,66 @@
-"""The bridge in Python, and the serial line and faults that it shares with the C core of `native.py`."""
+"""The bridge's firmware in Python. The conformance tests hold it to the C core."""
 
 import math
-import random
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import cache, lru_cache
 
-from drivers.emulators.spi import SpiDevice
+from drivers.emulators.board import BridgeBoard
+from drivers.isl94212 import frames
 from firmware_bridge import protocol
-from firmware_bridge.messages import LEASE_S, THERMISTOR_CHANNELS, ThermistorWindow, Transaction, Trip
-from firmware_bridge.protocol import BYTE_S, MAX_PENDING, REPLY_FLAG, REQUEST_HEADER, WORD_MASK, Operation, Result
+from firmware_bridge.messages import THERMISTOR_CHANNELS, ThermistorWindow, Transaction, Trip, Watch
+from firmware_bridge.protocol import (
+    BYTE_S,
+    MAX_PENDING,
+    REPLY_FLAG,
+    REQUEST_HEADER,
+    UNCHECKED,
+    WORD_MASK,
+    Operation,
+    Result,
+)
 
-_BOOT_S = 0.05
-_FIRMWARE_VERSION = (1, 0, 0)
+__all__ = ["BridgeBoard", "BridgeEmulator", "ReleasedBridgeEmulator"]
+
 _SPI_BYTE_US = 8
 _THERMISTOR_PERIOD_S = 0.25
 _SEQUENCE_WINDOW = 0xFFFF
 _STAMP_MAX_AGE_US = 600_000
 _STAMP_MAX_LEAD_US = 100_000
+_BAD_SAMPLE_PENALTY, _PENALTY_LIMIT, _PROMPT_SAMPLES = 12, 36, 3
+_FAULT_READ_TRIES = 5
+_ABANDONED_S = 9.0
+_CLEAR_BALANCE_SETUP = Transaction(frames.encode_alone_write(2, 0x13, 0), handshake=False)
 
 
-class BridgeBoard(ABC):
-    """An `Emulator` of all that surrounds the firmware: power, reset, USB and the serial line.
+@cache
+def _fault_reads(watch: Watch) -> list[Transaction]:
+    """A stand-alone chip is not asked, since its FAULT line is its own."""
+    commands = [frames.encode_command(number, 2, 4) for number in range(1, watch.monitors + 1) if watch.monitors > 1]
+    return [Transaction(command, 64, True, watch.first_byte_us, watch.gap_us) for command in commands]
 
-    These faults may be set at any time. The firmware goes on watching its lease and limits through all of them.
 
-    - `plugged`: False takes the port away.
-    - `silent`: requests are lost.
-    - `repeats`: requests are lost, and answered with the previous reply.
-    - `bit_error_rate`: of the data bits in both directions.
-    - `corrupt_next_reply`: one bit of one reply is flipped.
-
-    With `counts_boots` off, the boot count is the same after every reset.
-    """
-
-    def __init__(
-        self,
-        device: SpiDevice,
-        thermistor_codes: Callable[[], Sequence[int]],
-        seed: int = 0,
-        *,
-        boot_noise: bool = True,
-        reboot_on_open: bool = True,
-        counts_boots: bool = True,
-        usb_latency_s: float = 0.016,
-    ) -> None:
-        self.plugged = True
-        self.silent = self.repeats = self.corrupt_next_reply = False
-        self.bit_error_rate = 0.0
-        self.boot_noise, self.reboot_on_open, self.counts_boots = boot_noise, reboot_on_open, counts_boots
-        self.usb_latency_s = usb_latency_s
-        self._device, self._thermistor_codes = device, thermistor_codes
-        self._random = random.Random(seed)
-        self._boot_count = 1
-        self._previous_reply = b""
-        self._booted_s = self._line_free_s = -math.inf
-        # A request is run as soon as it is received, so the firmware's time can be ahead of the caller's.
-        self._now_s = 0.0
-        self._start()
-
-    @abstractmethod
-    def interlock_closed(self, now_s: float) -> bool:
-        """Let the firmware check its lease, the FAULT line and the thermistors, and tell where that leaves the pin."""
-
-    @abstractmethod
-    def _start(self) -> None:
-        """Put the firmware into its state after a reset."""
-
-    @abstractmethod
-    def _run(self, data: bytes, start_s: float) -> list[tuple[float, bytes]]:
-        """Feed the firmware bytes that begin to arrive at `start_s`. Returns its frames, and when each has left."""
-
-    def reboot(self, now_s: float) -> None:
-        self._now_s = max(self._now_s, now_s)
-        self._booted_s = self._now_s + _BOOT_S
-        self._boot_count = (self._boot_count + self.counts_boots) & 0xFFFF
-        self._device.set_enable(True, self._now_s)
-        self._start()
-
-    def connect(self, now_s: float) -> list[tuple[float, bytes]]:
-        if self.reboot_on_open:
-            self.reboot(now_s)
-        if self.silent or not self.boot_noise:
-            return []
-        return [(now_s + self.usb_latency_s, self._random.randbytes(24))]
-
-    def receive(self, data: bytes, now_s: float) -> list[tuple[float, bytes]]:
-        if self.silent or not self.plugged or now_s < self._booted_s:
-            return []
-        start_s = max(now_s, self._line_free_s)
-        self._line_free_s = start_s + len(data) * BYTE_S
-        if self.repeats:
-            replies = [(self._line_free_s + len(self._previous_reply) * BYTE_S, self._previous_reply)]
-        else:
-            replies = self._run(self._disturb(data), start_s)
-        return [(sent_s + self.usb_latency_s, self._transmit(frame)) for sent_s, frame in replies if frame]
-
-    def _transmit(self, frame: bytes) -> bytes:
-        self._previous_reply = frame
-        if self.corrupt_next_reply:
-            self.corrupt_next_reply = False
-            damaged = bytearray(frame)
-            damaged[len(frame) // 2] ^= 1 << self._random.randrange(8)
-            frame = bytes(damaged)
-        return self._disturb(frame)
-
-    def _disturb(self, data: bytes) -> bytes:
-        if self.bit_error_rate <= 0:
-            return data
-        damaged = bytearray(data)
-        rate = -math.log1p(-self.bit_error_rate) if self.bit_error_rate < 1 else math.inf
-        bit = -1
-        while (bit := bit + 1 + int(self._random.expovariate(rate))) < 8 * len(data):
-            damaged[bit >> 3] ^= 1 << (bit & 7)
-        return bytes(damaged)
+@lru_cache(maxsize=64)
+def _faulted_monitor(reply: bytes, asked: int) -> int:
+    """Any monitor's report of a fault counts, but only the asked one's own word clears it."""
+    words = [reply[at : at + 4] for at in range(0, len(reply) - 3, 4)]
+    reports = [frames.decode(word) for word in words if frames.crc_ok(word)]
+    statuses = [(one.device, one.data) for one in reports if one.device and one[1:4] == (0, 2, 4)]
+    return next((sender for sender, status in statuses if status), 0 if (asked, 0) in statuses else UNCHECKED)
 
 
 class BridgeEmulator(BridgeBoard):
     """The firmware's behaviour in Python: it needs no compiler, and is the faster of the two."""
 
+    _VERSION = (1, 1, 0)
+
     def interlock_closed(self, now_s: float) -> bool:
         if now_s > self._now_s:
             self._now_s = now_s
         self._supervise()
+        if self._now_s >= self._abandoned_s and self._watch.monitors == 1:
+            self._abandoned_s = math.inf
+            self._transact(_CLEAR_BALANCE_SETUP)
+            self._transact(_CLEAR_BALANCE_SETUP)
         return self._trip is Trip.NONE
 
     def _start(self) -> None:
@@ -132,7 +71,10 @@ class BridgeEmulator(BridgeBoard):
         self._sequence: int | None = None
         self._cached_reply = b""
         self._started_s = self._now_s
-        self._lease_end_s = self._sample_due_s = -math.inf
+        self._lease_start_s = self._sample_due_s = -math.inf
+        self._watch, self._abandoned_s = Watch(), math.inf
+        self._penalties: dict[int, int] = {}
+        self._bad_channel = 0
 
     def _run(self, data: bytes, start_s: float) -> list[tuple[float, bytes]]:
         replies = []
@@ -152,9 +94,9 @@ class BridgeEmulator(BridgeBoard):
             return b""
         if operation == Operation.HELLO:
             self._open(Trip.HOST)
-            self._windows = []
+            self._windows, self._watch, self._abandoned_s = [], Watch(), math.inf
             self._sequence = sequence if body == bytes([protocol.PROTOCOL_VERSION]) else None
-            outcome = Result.OK, protocol.IDENTITY.pack(protocol.PROTOCOL_VERSION, *_FIRMWARE_VERSION)
+            outcome = Result.OK, protocol.IDENTITY.pack(protocol.PROTOCOL_VERSION, *self._VERSION)
         elif self._sequence is None:
             return self._reply(operation, sequence, Result.NO_SESSION)
         elif sequence == self._sequence:
@@ -192,48 +134,101 @@ class BridgeEmulator(BridgeBoard):
         if operation == Operation.ENABLE and body in (b"\0", b"\1"):
             self._device.set_enable(body == b"\1", self._now_s)
             return Result.OK, b""
-        if operation == Operation.CONFIGURE:
-            try:
+        if operation == Operation.INSPECT and not body:
+            return Result.OK, bytes([self._find_fault(), self._bad_channel])
+        return self._configure(operation, body), b""
+
+    def _configure(self, operation: int, body: bytes) -> Result:
+        try:
+            if operation == Operation.WATCH:
+                self._watch = protocol.decode_watch(body)
+            elif operation == Operation.CONFIGURE:
                 self._windows = protocol.decode_windows(body)
-            except ValueError:
-                return Result.MALFORMED, b""
-            self._sample()
-            return Result.OK, b""
-        return Result.MALFORMED, b""
+                self._check_promptly()
+            else:
+                return Result.MALFORMED
+        except ValueError:
+            return Result.MALFORMED
+        return Result.OK
 
     def _status(self) -> tuple[Result, bytes]:
+        # To save time, periodic samples are left out while the interlock is open, and made up for here.
         if self._now_s >= self._sample_due_s:
-            self._sample()
+            self._sample_periodically()
         return Result.OK, protocol.encode_status(self._trip, self._device.fault_asserted(self._now_s), self._codes)
 
     def _lease(self, arming: bool, stamp_us: int) -> tuple[Result, bytes]:
         age_us = ((self._stamp() - stamp_us + _STAMP_MAX_LEAD_US) & WORD_MASK) - _STAMP_MAX_LEAD_US
         if age_us > _STAMP_MAX_AGE_US:
             return Result.LATE, b""
+        if arming and not self._windows:
+            return Result.UNCONFIGURED, b""
+        start_s = self._now_s - max(age_us, 0) * 1e-6
+        faulted = self._find_fault() if arming or self._trip is Trip.NONE else 0
+        if faulted == UNCHECKED:
+            return Result.UNCHECKED, b""
+        self._lease_start_s = start_s
         if arming:
-            if not self._windows:
-                return Result.UNCONFIGURED, b""
             self._trip = Trip.FAULT_LINE if self._device.fault_asserted(self._now_s) else Trip.NONE
-            self._sample()
-        self._lease_end_s = self._now_s + LEASE_S - max(age_us, 0) * 1e-6
+            self._sample_due_s = self._now_s + _THERMISTOR_PERIOD_S
+            self._penalties.clear()
+            self._check_promptly()
+        if faulted:
+            self._open(Trip.MONITOR)
         return self._status()
+
+    def _find_fault(self) -> int:
+        for number, read in enumerate(_fault_reads(self._watch), 1):
+            reported = False
+            for _ in range(_FAULT_READ_TRIES):
+                found = _faulted_monitor(self._transact(read)[1], number)
+                if not found:
+                    break
+                if found != UNCHECKED and reported:
+                    return found
+                reported |= found != UNCHECKED
+            else:
+                return UNCHECKED
+        return 0
 
     def _supervise(self) -> None:
         if self._trip is not Trip.NONE:
             return
-        if self._now_s >= self._lease_end_s:
+        if self._now_s >= self._lease_start_s + self._watch.lease_s:
             self._trip = Trip.LEASE
         elif self._device.fault_asserted(self._now_s):
             self._trip = Trip.FAULT_LINE
         elif self._now_s >= self._sample_due_s:
-            self._sample()
+            self._sample_periodically()
 
     def _sample(self) -> None:
         self._codes = self._thermistor_codes()
+
+    def _sample_outside(self) -> list[int]:
+        """Sample, and return the channels that are outside their windows."""
+        self._codes = codes = self._thermistor_codes()
+        return [at for at, (low, high) in enumerate(self._windows) if not low <= codes[at] <= high]
+
+    def _sample_periodically(self) -> None:
         self._sample_due_s = self._now_s + _THERMISTOR_PERIOD_S
-        for code, (low, high) in zip(self._codes, self._windows, strict=False):
-            if not low <= code <= high:
-                self._open(Trip.THERMISTOR)
+        outside, penalties = self._sample_outside(), self._penalties
+        if outside or penalties:
+            for channel in sorted({*outside, *penalties}):
+                penalty = penalties.pop(channel, 0) + (_BAD_SAMPLE_PENALTY if channel in outside else -1)
+                if penalty > _PENALTY_LIMIT:
+                    self._trip_on_thermistor(channel)
+                elif penalty:
+                    penalties[channel] = penalty
+
+    def _check_promptly(self) -> None:
+        for _ in range(_PROMPT_SAMPLES):
+            if not (outside := self._sample_outside()):
+                return
+        self._trip_on_thermistor(outside[0])
+
+    def _trip_on_thermistor(self, channel: int) -> None:
+        if self._trip is Trip.NONE:
+            self._trip, self._bad_channel = Trip.THERMISTOR, channel + 1
 
     def _open(self, cause: Trip) -> None:
         if self._trip is Trip.NONE:
@@ -244,12 +239,16 @@ class BridgeEmulator(BridgeBoard):
         for transaction in batch:
             if len(body) + 2 + MAX_PENDING + transaction.max_reply > protocol.MAX_REPLY_BODY:
                 break
-            body += self._transact(transaction)
+            pending, reply = self._transact(transaction)
+            body += protocol.encode_exchange(pending, reply)
             self._supervise()
+            if transaction.expect and not transaction.passes(reply):
+                break
+        self._abandoned_s = self._now_s + _ABANDONED_S
         return body
 
-    def _transact(self, transaction: Transaction) -> bytes:
-        send, max_reply, handshake, first_byte_us, gap_us, settle_us = transaction
+    def _transact(self, transaction: Transaction) -> tuple[bytes, bytes]:
+        send, max_reply, handshake, first_byte_us, gap_us, settle_us, _ = transaction
         device = self._device
         pending = device.take_pending(self._now_s) if handshake else b""
         pending, data = pending[:MAX_PENDING], pending[MAX_PENDING:]
@@ -272,4 +271,29 @@ class BridgeEmulator(BridgeBoard):
         if handshake and len(data) > len(reply):
             device.leave_unread(data[len(reply) :])
         self._now_s += (spent_us + settle_us) * 1e-6
-        return protocol.encode_exchange(pending, reply)
+        return pending, reply
+
+
+class ReleasedBridgeEmulator(BridgeEmulator):
+    """Firmware 1.0.0, which has no gates, no `WATCH` or `INSPECT`, and trips on any one bad thermistor sample."""
+
+    _VERSION = (1, 0, 0)
+
+    def _execute(self, operation: int, body: bytes) -> tuple[Result, bytes]:
+        if operation > Operation.TRANSACT or (operation == Operation.TRANSACT and _has_gate(body)):
+            return Result.MALFORMED, b""
+        return super()._execute(operation, body)
+
+    def _sample(self) -> None:
+        self._sample_due_s = self._now_s + _THERMISTOR_PERIOD_S
+        if self._sample_outside():
+            self._open(Trip.THERMISTOR)
+
+    _sample_periodically = _check_promptly = _sample
+
+
+def _has_gate(body: bytes) -> bool:
+    try:
+        return any(transaction.expect for transaction in protocol.decode_batch(body))
+    except ValueError:
+        return False

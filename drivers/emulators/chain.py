@@ -23,6 +23,8 @@ _READ_ALL = {(1, 0x0F): (0x00, 0x0C), (1, 0x1F): (0x10, 0x16), (2, 0x0F): (0x00,
 _TIMEOUT_US = (330, 330, 330, 510, 700, 950, 1250, 1610, 2070, 2620, 3280, 4070, 5170, 6270, 7810)
 _BUFFER_BYTES = 4
 _POWER_UP_S = 0.027
+_FACTORY_CHECKSUM = 0x1D53
+_REFERENCE_FAULT = 1 << 11
 _SILENCE = SpiAnswer()
 
 _word = lru_cache(maxsize=1024)(frames.encode_word)
@@ -71,7 +73,7 @@ class ChainEmulator:
         self.faults = ChainFaults()
         self.chips = [Chip(position, len(inputs), quirks) for position in range(1, len(inputs) + 1)]
         self._quirks, self._alone = quirks, len(inputs) == 1
-        self._sensing = Sensing(inputs, cell_v, external_fractions or dict, offsets_v, noise_v, seed)
+        self._sensing = Sensing(inputs, cell_v, external_fractions or dict, offsets_v, noise_v, seed, quirks)
         self._noise = Noise(self.faults, seed, alone=self._alone)
         self._slowness = 500 / clock_khz * (1.1 if quirks.slow_clock else 1.0)
         self._latency_us = (130 + 4.5 * len(inputs)) * self._slowness
@@ -85,8 +87,10 @@ class ChainEmulator:
         """For each cell, whether its bleed resistor is connected."""
         self._advance(now_s)
         switches = [chip.switches for chip in self.chips]
-        if (key := (switches, set(self.faults.stuck_bleed))) != self._bleed_key:
-            self._bleed_key, self._bleeding = key, self._sensing.bleeding(switches, self.faults)
+        faults = self.faults
+        if (switches, faults.stuck_bleed, faults.dead_bleed) != self._bleed_key:
+            self._bleed_key = switches, set(faults.stuck_bleed), set(faults.dead_bleed)
+            self._bleeding = self._sensing.bleeding(switches, faults)
         return self._bleeding
 
     def power_reset(self, device: int) -> None:
@@ -95,7 +99,9 @@ class ChainEmulator:
 
     def fault_asserted(self, now_s: float) -> bool:
         self._advance(now_s)
-        # The line is the master's. Higher devices reach it over the chain, so not across a break.
+        if not self._quirks.upper_faults_pull_pin:
+            return self.chips[0].setup[STATUS] != 0 and self.faults.break_above != 0
+        # Higher devices reach the master's line over the chain, so not across a break.
         return any(chip.setup[STATUS] for chip in self.chips[: self.faults.break_above])
 
     def set_enable(self, high: bool, now_s: float) -> None:
@@ -171,8 +177,7 @@ class ChainEmulator:
         elif not write and page == 3:
             self._obey([chip], address)
         elif not write:
-            value = chip.results[address] if page == 1 else chip.setup[address] if page == 2 else 0
-            return (0x4000 | value).to_bytes(2)  # The two top bits mean nothing.
+            return (0x4000 | self._page(chip, page)[address]).to_bytes(2)  # The two top bits mean nothing.
         return b""
 
     def _chain_command(self, frame: bytes, listeners: list[Chip]) -> SpiAnswer:
@@ -232,8 +237,20 @@ class ChainEmulator:
         wait_us = _TIMEOUT_US[len(self.chips) - reach + 1] * self._slowness
         return SpiAnswer(_word(self.chips[reach - 1].address, 3, _FAILURE, 0) + then, wait_us, 16 * self._slowness)
 
+    def _page(self, chip: Chip, page: int) -> list[int]:
+        if page in (1, 2):
+            return chip.results if page == 1 else chip.setup
+        registers, corrupt = [0] * 64, chip.position in self.faults.corrupt_eeproms
+        if page == 4:
+            registers[0x3F] = _FACTORY_CHECKSUM + chip.position
+        elif page == 5:
+            registers[0] = _FACTORY_CHECKSUM + chip.position ^ corrupt
+            if corrupt and self._quirks.eeprom_error_is_flagged:
+                chip.raise_fault(_REFERENCE_FAULT)
+        return registers
+
     def _read(self, chip: Chip, page: int, address: int) -> bytes:
-        registers = chip.results if page == 1 else chip.setup if page == 2 else [0] * 64
+        registers = self._page(chip, page)
         low, high = _READ_ALL.get((page, address), (address, address))
         data = _block(chip.address, page, low, *registers[low : high + 1])
         if chip.setup[STATUS] and self._quirks.report_before_reply:
@@ -281,9 +298,10 @@ class ChainEmulator:
             if external:
                 chip.load_temperatures(external[index])
 
+        load_s = due_s if self._quirks.results_load_at_end else self._now_s
         for chip in chips:
-            chip.count_scan(partial(finish, chip), due_s)
-        self._next_event_s = min(self._next_event_s, due_s)
+            chip.count_scan(partial(finish, chip), load_s)
+        self._next_event_s = min(self._next_event_s, load_s)
 
     def _wake(self) -> SpiAnswer:
         """The wake signal climbs through sleeping devices, and an awake one does not pass it on."""

@@ -14,8 +14,10 @@ _SUMMARY_BITS = {HEAT_FAULT: 1 << 4, OV_FAULT: 1 << 5, UV_FAULT: 1 << 6, WIRE_FA
 _WATCHDOG_FAULT, _PARITY_FAULT = 1 << 3, 1 << 10
 _ENABLED = 1 << 9
 _WRITABLE = {*range(7), *range(OV_LIMIT, COMMS), DEVICE_SETUP, *range(0x20, 0x38)}
-_FILTER_S = 0.008
-"""How long the input filters remember a bleed current or the open-wire test."""
+_STRONG_WIRE_TEST = 1 << 5
+_GATE_S = 0.001
+"""How long a bleed switch takes to turn off."""
+_SETTLED_TIME_CONSTANTS = 20
 
 
 class Chip:
@@ -23,6 +25,7 @@ class Chip:
 
     def __init__(self, position: int, devices: int, quirks: ChainQuirks) -> None:
         self.position, self._devices, self._quirks = position, devices, quirks
+        self._memory_s = _GATE_S + _SETTLED_TIME_CONSTANTS * quirks.filter_s
         self.reset(0.0)
 
     def reset(self, now_s: float) -> None:
@@ -44,7 +47,9 @@ class Chip:
         self._masks = [setup[MASK]] + [0] * 15
         self._latched_mask = self.switches = self._last_switches = 0
         self._switched_off_s = self._wires_tested_s = -math.inf
-        self._bad_scans = {OV_FAULT: [0] * 12, UV_FAULT: [0] * 12}
+        self.unsettled_until_s = -math.inf
+        """Until when a bleed switch or the wire test shows in the readings."""
+        self._bad_scans: dict[int, list[int]] = {}
         self._checksum: list[int] | None = None
         self.fed_s = now_s
         self._due_s = math.inf
@@ -88,7 +93,7 @@ class Chip:
         elif address == STATUS:
             value = value & ~3 | sum(bit for detail, bit in _SUMMARY_BITS.items() if setup[detail])
         elif address == FAULT_SETUP and (value ^ setup[FAULT_SETUP]) & 0xE0:
-            self._bad_scans = {OV_FAULT: [0] * 12, UV_FAULT: [0] * 12}
+            self._bad_scans.clear()
         elif address == MASK:
             self._masks[setup[BALANCE] >> 5 & 15] = value = value & 0xFFF
         elif address == BALANCE:
@@ -99,7 +104,7 @@ class Chip:
 
     def raise_fault(self, bits: int) -> None:
         """Set bits of Fault Status. The first sends a report."""
-        self.report_due |= not self.setup[STATUS]
+        self.report_due |= not self.setup[STATUS] and self._quirks.faults_are_reported
         self.setup[STATUS] |= bits
 
     def calculate_checksum(self) -> None:
@@ -116,12 +121,17 @@ class Chip:
         if not self.setup[STATUS] & _PARITY_FAULT:
             self._finish, self._due_s = finish, due_s
 
-    def recent_switches(self, now_s: float) -> int:
-        """The switches whose current still shows in a reading."""
-        return self.switches | (self._last_switches if now_s - self._switched_off_s < _FILTER_S else 0)
+    def bleed_share(self, at: int, now_s: float) -> float:
+        """How much of its full effect the switch on an input (from 1) has on the readings."""
+        if self.switches >> at - 1 & 1:
+            return 1.0
+        off_s = now_s - self._switched_off_s
+        if not self._last_switches >> at - 1 & 1 or off_s >= self._memory_s:
+            return 0.0
+        return 1.0 if off_s <= _GATE_S else math.exp((_GATE_S - off_s) / self._quirks.filter_s)
 
     def disturbed(self, now_s: float) -> bool:
-        return self._quirks.wires_disturb_cells and now_s - self._wires_tested_s < _FILTER_S
+        return self._quirks.wires_disturb_cells and now_s - self._wires_tested_s < self._memory_s / 2
 
     def load_voltages(self, pack: int, cells: list[int]) -> None:
         """Take signed cell codes, and test them."""
@@ -131,34 +141,38 @@ class Chip:
             cells = [0x1FFF if absent >> 12 & 1 else -0x2000] * 12
         if absent and not quirks.unused_inputs_measured:
             cells = [-1 if absent >> bit & 1 else code for bit, code in enumerate(cells)]
-        self.results[:13] = pack, *[code & 0x3FFF for code in cells]
+        lowest = min(cells)
+        self.results[:13] = pack, *(cells if lowest >= 0 else [code & 0x3FFF for code in cells])
         high = (setup[OV_LIMIT] ^ 0x2000) - 0x2000 - quirks.trips_at_limit
         low = (setup[UV_LIMIT] ^ 0x2000) - 0x2000 + quirks.trips_at_limit
-        self._totalize(OV_FAULT, [code > high for code in cells] if max(cells) > high else None)
-        self._totalize(UV_FAULT, [code < low for code in cells] if min(cells) < low else None)
+        if self._bad_scans or lowest < low or max(cells) > high:
+            tested = 0xFFF if quirks.masked_inputs_tested else ~absent
+            self._totalize(OV_FAULT, [bit for bit in range(12) if cells[bit] > high and tested >> bit & 1])
+            self._totalize(UV_FAULT, [bit for bit in range(12) if cells[bit] < low and not absent >> bit & 1])
 
     def load_temperatures(self, external: Sequence[int]) -> None:
         """Take the four ExT codes, and test those that are enabled. The die stays at 25 °C."""
         self.results[0x10:0x16] = 9180, *external, 8192
         tested, limit = self.setup[FAULT_SETUP] >> 9, self.setup[HEAT_LIMIT] + self._quirks.trips_at_limit
-        self._latch(
-            HEAT_FAULT, sum(2 << bit for bit, code in enumerate(external) if tested >> bit & 1 and code < limit)
-        )
+        tripped = [(code < limit) == self._quirks.external_trips_below for code in external]
+        self._latch(HEAT_FAULT, sum(2 << bit for bit in range(4) if tested >> bit & 1 and tripped[bit]))
 
     def load_wires(self, open_inputs: int, now_s: float) -> None:
         self._wires_tested_s = now_s
-        self._latch(WIRE_FAULT, open_inputs & ~(self.setup[CELL_SETUP] << 1))
+        self.unsettled_until_s = max(self.unsettled_until_s, now_s + self._memory_s)
+        if self.setup[DEVICE_SETUP] & _STRONG_WIRE_TEST or not self._quirks.wires_need_1_ma:
+            found = open_inputs & ~(self.setup[CELL_SETUP] << 1)
+            self._latch(WIRE_FAULT, found if self._quirks.wire_bit_0_is_bottom else found >> 1 | (found & 1) << 12)
 
-    def _totalize(self, detail: int, bad: list[bool] | None) -> None:
-        if bad is None:
-            self._bad_scans[detail] = [0] * 12
+    def _totalize(self, detail: int, bad_bits: list[int]) -> None:
+        before = self._bad_scans.pop(detail, None)
+        if not bad_bits:
             return
         needed = 1 << (self.setup[FAULT_SETUP] >> 5 & 7)
         if detail == OV_FAULT and not self._quirks.totalizer_covers_overvoltage:
             needed = 1
-        runs = [(run + 1) * is_bad for run, is_bad in zip(self._bad_scans[detail], bad, strict=True)]
-        self._bad_scans[detail] = runs
-        self._latch(detail, sum([1 << bit for bit, run in enumerate(runs) if run >= needed]) & ~self.setup[CELL_SETUP])
+        runs = self._bad_scans[detail] = [(before[bit] + 1 if before else 1) * (bit in bad_bits) for bit in range(12)]
+        self._latch(detail, sum([1 << bit for bit in bad_bits if runs[bit] >= needed]))
 
     def _latch(self, detail: int, bits: int) -> None:
         if bits:
@@ -182,4 +196,7 @@ class Chip:
         switches = (self._latched_mask if self._quirks.mask_needs_enable else self._masks[0]) if on else 0
         if self.switches & ~switches:
             self._last_switches, self._switched_off_s = self.switches, now_s
+            self.unsettled_until_s = now_s + self._memory_s
+        if switches:
+            self.unsettled_until_s = math.inf
         self.switches = self.setup[0x3B] = switches

@@ -21,7 +21,7 @@ from functools import cache
 from pathlib import Path
 
 import firmware_bridge
-from drivers.emulators.bridge import BridgeBoard
+from drivers.emulators.board import BridgeBoard
 from drivers.emulators.spi import SpiAnswer
 from firmware_bridge.messages import THERMISTOR_CHANNELS
 

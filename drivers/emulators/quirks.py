@@ -7,6 +7,19 @@ from dataclasses import dataclass, field
 class ChainQuirks:
     """One switch for each behaviour that no source settles. The defaults are the likelier readings."""
 
+    standard_circuit: bool = True
+    """A cell reads 0 V while its bleed switch is on. Otherwise its input is taken at the cell."""
+    bleed_shifts_neighbours: bool = True
+    filter_s: float = 0.0003
+    """The time constant of the cell inputs."""
+    upper_faults_pull_pin: bool = False
+    faults_are_reported: bool = True
+    wires_need_1_ma: bool = True
+    wire_bit_0_is_bottom: bool = True
+    external_trips_below: bool = True
+    masked_inputs_tested: bool = False
+    eeprom_error_is_flagged: bool = False
+    results_load_at_end: bool = True
     report_before_reply: bool = True
     report_replaces_ack: bool = True
     report_beside_reply: bool = False
@@ -45,6 +58,9 @@ class ChainFaults:
     lead_ohm: dict[int, float] = field(default_factory=dict)
     """Resistance of the wire above a cell, which shifts both neighbours while bleed current flows in it."""
     stuck_bleed: set[int] = field(default_factory=set)
+    dead_bleed: set[int] = field(default_factory=set)
+    corrupt_eeproms: set[int] = field(default_factory=set)
+    """Devices whose factory data no longer match their checksum."""
     break_above: int | None = None
     """The last device that can be reached. 0 cuts the SPI cable."""
     lost_scans: float = 0

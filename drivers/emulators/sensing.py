@@ -6,7 +6,7 @@ from itertools import accumulate
 import numpy as np
 
 from drivers.emulators.chip import Chip
-from drivers.emulators.quirks import ChainFaults
+from drivers.emulators.quirks import ChainFaults, ChainQuirks
 
 _CELL_CODES_PER_V = 8192 / 5
 _PACK_CODES_PER_V = 8192 / 2.5 / 15.9350784
@@ -14,6 +14,7 @@ _PACK_GAIN_ERROR, _PACK_OFFSET_V = 0.002, 0.06
 """At most 160 mV together at 50 V, within the datasheet's 180 mV."""
 _BLEED_OHM = 330.0
 _WIRE_TEST_SHIFT_V = -0.05
+_NOISE_BLOCK = 128
 
 
 class Sensing:
@@ -27,7 +28,9 @@ class Sensing:
         offsets_v: Sequence[float] | None,
         noise_v: float,
         seed: int,
+        quirks: ChainQuirks,
     ) -> None:
+        self._quirks = quirks
         self._cell_v, self._external_fractions = cell_v, external_fractions
         self._places = [(device, at) for device, used in enumerate(inputs) for at in used]
         self._slots = np.array([13 * device + at for device, at in self._places])
@@ -38,38 +41,41 @@ class Sensing:
         if offsets_v is not None:
             self._offsets[self._slots] = np.asarray(offsets_v) * _CELL_CODES_PER_V
         gain, offset = self._random.uniform(-1, 1, (2, len(inputs))) * (noise_v > 0)
-        self._pack_gain = (1 + gain * _PACK_GAIN_ERROR) * _PACK_CODES_PER_V
+        self._codes_per_v = np.zeros((self._offsets.size, len(self._places)))
+        for cell, (device, at) in enumerate(self._places):
+            self._codes_per_v[13 * device, cell] = (1 + gain[device] * _PACK_GAIN_ERROR) * _PACK_CODES_PER_V
+            self._codes_per_v[13 * device + at, cell] = _CELL_CODES_PER_V
         self._offsets[::13] = offset * _PACK_OFFSET_V * _PACK_CODES_PER_V
         self._lowest = np.tile([0.0] + [-0x2000] * 12, len(inputs))
         self._highest = self._lowest + 0x3FFF
         self._frozen: dict[int, int] = {}
+        self._errors: list[np.ndarray] = []
 
     def bleeding(self, switches: Sequence[int], faults: ChainFaults) -> tuple[bool, ...]:
         """For each cell, whether its resistor is connected."""
         return tuple(
-            bool(switches[device] >> at - 1 & 1) or cell in faults.stuck_bleed
+            (bool(switches[device] >> at - 1 & 1) and cell not in faults.dead_bleed) or cell in faults.stuck_bleed
             for cell, (device, at) in enumerate(self._places, 1)
         )
 
     def voltages(self, chips: Sequence[Chip], faults: ChainFaults, now_s: float) -> list[int]:
         """The rows of all devices, end to end."""
-        volts = np.array(self._cell_v(), dtype=float)
-        codes = self._offsets.copy()
-        codes[::13] += np.add.reduceat(volts, self._starts) * self._pack_gain
-        if faults.open_wires or faults.lead_ohm:
-            volts += self._wire_errors_v(volts.tolist(), chips, faults, now_s)
-        for cell, error_v in faults.reading_errors_v.items():
-            volts[cell - 1] += error_v
-        codes[self._slots] += volts * _CELL_CODES_PER_V
-        for index, chip in enumerate(chips):
-            if chip.disturbed(now_s):
-                codes[13 * index + 12] += _WIRE_TEST_SHIFT_V * _CELL_CODES_PER_V
-        if self._noise_codes:
-            codes += self._random.normal(0.0, self._noise_codes, codes.size)
-        rows: list[int] = np.rint(np.minimum(np.maximum(codes, self._lowest), self._highest)).astype(int).tolist()
-        self._frozen = {cell: self._frozen.get(cell, rows[self._slots[cell - 1]]) for cell in faults.frozen_cells}
-        for cell, code in (self._frozen | dict.fromkeys(faults.zero_cells, 0)).items():
-            rows[self._slots[cell - 1]] = code
+        volts = self._cell_v()
+        if not self._errors:
+            # Drawn many scans at a time, which is far quicker.
+            noise = self._random.normal(0.0, self._noise_codes, (_NOISE_BLOCK, self._offsets.size))
+            self._errors = list(noise + self._offsets)[::-1]
+        codes = self._codes_per_v.dot(volts) + self._errors.pop()
+        unsettled = now_s < max([chip.unsettled_until_s for chip in chips])
+        if unsettled or faults.open_wires or faults.stuck_bleed or faults.reading_errors_v:
+            codes[self._slots] += self._input_errors_v(volts, chips, faults, now_s) * _CELL_CODES_PER_V
+            for index, chip in enumerate(chips):
+                codes[13 * index + 12] += _WIRE_TEST_SHIFT_V * _CELL_CODES_PER_V * chip.disturbed(now_s)
+        rows: list[int] = np.minimum(np.maximum(codes, self._lowest), self._highest).round().astype(int).tolist()
+        if faults.frozen_cells or faults.zero_cells or self._frozen:
+            self._frozen = {cell: self._frozen.get(cell, rows[self._slots[cell - 1]]) for cell in faults.frozen_cells}
+            for cell, code in (self._frozen | dict.fromkeys(faults.zero_cells, 0)).items():
+                rows[self._slots[cell - 1]] = code
         return rows
 
     def external(self, devices: int) -> list[list[int]]:
@@ -90,12 +96,33 @@ class Sensing:
                 bits |= 1
         return bits
 
-    def _wire_errors_v(
-        self, volts: list[float], chips: Sequence[Chip], faults: ChainFaults, now_s: float
-    ) -> list[float]:
-        on = self.bleeding([chip.recent_switches(now_s) for chip in chips], faults)
-        bleed_a = [0.0, *(volt * flag / _BLEED_OHM for volt, flag in zip(volts, on, strict=True)), 0.0]
+    def _input_errors_v(
+        self, volts: Sequence[float], chips: Sequence[Chip], faults: ChainFaults, now_s: float
+    ) -> np.ndarray:
+        """What wires, bleed switches and damage add to each cell's reading."""
+        shares = [
+            1.0
+            if cell in faults.stuck_bleed
+            else chips[device].bleed_share(at, now_s) * (cell not in faults.dead_bleed)
+            for cell, (device, at) in enumerate(self._places, 1)
+        ]
+        across_resistor_v = np.multiply(volts, shares)
+        bleed_a = [0.0, *(across_resistor_v / _BLEED_OHM).tolist(), 0.0]
         wire_v = [faults.open_wires.get(wire, 0.0) for wire in range(len(volts) + 1)]
         for wire, ohm in faults.lead_ohm.items():
             wire_v[wire] += ohm * (bleed_a[wire + 1] - bleed_a[wire])
-        return [wire_v[cell + 1] - wire_v[cell] for cell in range(len(volts))]
+        errors_v = np.diff(wire_v)
+        if self._quirks.standard_circuit:
+            errors_v -= across_resistor_v
+            if self._quirks.bleed_shifts_neighbours:
+                self._shift_neighbours(errors_v, across_resistor_v, shares)
+        for cell, error_v in faults.reading_errors_v.items():
+            errors_v[cell - 1] += error_v
+        return errors_v
+
+    def _shift_neighbours(self, errors_v: np.ndarray, missing_v: np.ndarray, shares: list[float]) -> None:
+        """Half of the voltage that a cell's input lacks appears on each input beside it, unless that is shorted too."""
+        for cell in np.flatnonzero(missing_v).tolist():
+            for beside in (cell - 1, cell + 1):
+                if 0 <= beside < len(shares) and self._places[beside][0] == self._places[cell][0]:
+                    errors_v[beside] += missing_v[cell] / 2 * (1 - shares[beside])

@@ -2,21 +2,20 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from itertools import accumulate
 
 from drivers.isl94212 import contact
 from drivers.isl94212 import registers as chip
 from drivers.isl94212.config import ChainLayout, ChainSettings
 from drivers.isl94212.device import MARK, Device
-from drivers.isl94212.registers import ALL_DEVICES, BALANCE_ENABLED, CHECKSUM_FAULT, Command, Register
-from drivers.isl94212.requests import Request, Requests, Values
+from drivers.isl94212.registers import CHECKSUM_FAULT, Register
+from drivers.isl94212.requests import Request, Requests
 from drivers.isl94212.results import ChainError, ChainScan
-from drivers.isl94212.session import Session, SpiBridge, corrupt_frames
+from drivers.isl94212.scanner import Scanner
+from drivers.isl94212.session import Session, SpiBridge
 from firmware_bridge.link import Clock
 
-_VOLTAGES_US, _TEMPERATURES_US = 1000, 5000
-_WIRES_US = 82_000
-"""The test itself, and time for the input filters to recover from it."""
 _REPAIR_TRIES = 6
 _CLEAR_TRIES = 4
 _STOP_TRIES = 3
@@ -37,22 +36,13 @@ class Chain:
             for number, (inputs, first_cell) in enumerate(zip(layout.inputs, first_cells, strict=False), 1)
         ]
         self._external = [(self._devices[device - 1].temperatures, at) for device, at in settings.external_inputs]
-        self._counts = [device.count for device in self._devices]
         self._results = [read for device in self._devices for read in (device.voltages, device.summary)]
         self._results += dict.fromkeys(read for read, _ in self._external)
-        self._inhibit = requests.command(ALL_DEVICES, Command.BALANCE_INHIBIT)
-        self._pause = requests.command(ALL_DEVICES, Command.BALANCE_INHIBIT, round(settings.bleed_settle_s * 1e6))
-        # Twice, because the counter cannot tell a scan from one that noise has turned into another kind.
-        voltages = [requests.order(ALL_DEVICES, Command.SCAN_VOLTAGES, _VOLTAGES_US)] * 2
-        temperatures = [requests.order(ALL_DEVICES, Command.SCAN_TEMPERATURES, _TEMPERATURES_US)] * 2
-        routine = voltages + temperatures if self._external else voltages
-        if requests.alone:  # With no CRC, one flipped bit turns Balance Enable or Scan Temperatures into Reset.
-            self._enable = requests.write(1, Register.BALANCE_SETUP, chip.BALANCE_MANUAL | BALANCE_ENABLED)
-            full = [*routine, requests.order(ALL_DEVICES, Command.SCAN_ALL, _WIRES_US + _TEMPERATURES_US)]
-        else:
-            self._enable = requests.command(ALL_DEVICES, Command.BALANCE_ENABLE)
-            full = [*voltages, *temperatures, requests.order(ALL_DEVICES, Command.SCAN_WIRES, _WIRES_US)]
-        self._scans = {False: routine, True: full}
+        self._checksums = [device.computed_checksum for device in self._devices]
+        self._scanner = Scanner(self._session, self._devices, settings.bleed_settle_s, external=bool(self._external))
+        self._inhibit = self._scanner.inhibit
+        self._switched = False
+        """Whether a bleed switch may have moved since the inputs were last left to settle."""
         self._unready: ChainError | None = _not_started()
         self._in_doubt = True
         """Writes were cut short or contact was lost, so any register may differ from what is believed."""
@@ -62,6 +52,11 @@ class Chain:
     def retries(self) -> int:
         """Failed frames, repeated scans and repaired registers so far."""
         return self._session.retries
+
+    @property
+    def reply_times_us(self) -> tuple[int, int]:
+        """The longest wait for a reply's first byte, and between its bytes."""
+        return self._requests.first_byte_us, self._requests.gap_us
 
     def start(self) -> None:
         """Bring chips in any state to: counted, limits set and read back, no faults latched, bleed off."""
@@ -93,6 +88,26 @@ class Chain:
             self._session.send([self._inhibit])
             raise
 
+    def probe_cells(self, settle_s: float | None) -> tuple[float, ...]:
+        """For testing the bleed circuit: measure this long after pausing the bleed, or with None leave it on.
+
+        Such readings can trip the chips' limits, so the supply must be off, and `clear_faults` must follow.
+        """
+        self._begin()
+        self._let_inputs_settle()
+        pause = None if settle_s is None else self._scanner.pause(settle_s)
+        answers = self._scanner.convert(self._scanner.voltages, [device.voltages for device in self._devices], pause)
+        return tuple([volts for one, codes in zip(self._devices, answers, strict=True) for volts in one.cell_v(codes)])
+
+    def set_limits(self, over_v: float, under_v: float, device: int | None = None) -> None:
+        """Change the voltage limits of one device (from 1) or of all, and read them back."""
+        replace(self._settings, over_v=over_v, under_v=under_v)  # This checks them.
+        self._begin()
+        devices = self._devices if device is None else [self._devices[device - 1]]
+        in_doubt, self._in_doubt = self._in_doubt, True
+        self._audit(devices, *[write for one in devices for write in one.want_limits(over_v, under_v)])
+        self._in_doubt = in_doubt
+
     def set_bleed(self, flags: Sequence[bool]) -> None:
         """Bleed the flagged cells, in pack order. Nothing is switched on before it has been read back."""
         if len(flags) != self._layout.cells:
@@ -116,7 +131,7 @@ class Chain:
         """Switch off every bleed that can be reached, then raise unless all devices have confirmed it."""
         session = self._session
         session.begin()
-        was_in_doubt, self._in_doubt = self._in_doubt, True
+        was_in_doubt, self._in_doubt, self._switched = self._in_doubt, True, True
         unconfirmed = self._zero_bleed(self._devices)
         if not unconfirmed:
             self._in_doubt = was_in_doubt
@@ -163,6 +178,7 @@ class Chain:
         session.begin()
         self._audit(self._devices)
         session.begin()
+        session.gather([*self._checksums, *(device.factory_checksum for device in self._devices)])
         self._clear()
         self._unready = None
 
@@ -170,6 +186,7 @@ class Chain:
         """Sleep, a restart and a broken cable look alike until the chain has been woken and counted."""
         session = self._session
         in_doubt, self._in_doubt = self._in_doubt, True
+        self._switched = True  # Waking resumes the bleed for a moment.
         session.retries += 1
         contact.wake(session, thorough=False)
         contact.identify(session)
@@ -178,18 +195,25 @@ class Chain:
             self._audit([device for device, mark in zip(self._devices, marks, strict=True) if mark != (MARK,)])
             self._in_doubt = in_doubt
 
+    def _let_inputs_settle(self) -> None:
+        if self._switched:
+            self._switched = False
+            self._session.clock.sleep(self._settings.bleed_settle_s)
+
     def _measure(self, wires: bool) -> ChainScan:
-        session, devices = self._session, self._devices
+        session, devices, scanner = self._session, self._devices, self._scanner
         tries = 0
         while True:
             if self._in_doubt:
                 self._audit(devices, self._inhibit)
-                self._in_doubt = False
+                self._in_doubt, self._switched = False, True
+            self._let_inputs_settle()
             self._audits += 1
             audited = devices[self._audits % len(devices)]
             detailed = [device.faults for device in devices if device.status or device is audited]
-            reads = [*self._results, *detailed, audited.setup]
-            values = dict(zip(reads, self._convert(self._scans[wires], reads), strict=True))
+            reads = [*self._results, *detailed, audited.setup, *(self._checksums if wires else ())]
+            answers = scanner.convert(scanner.full if wires else scanner.routine, reads, scanner.usual_pause)
+            values = dict(zip(reads, answers, strict=True))
             if fresh := [one.faults for one in devices if values[one.summary] != (0,) and one.faults not in values]:
                 session.gather(fresh)
             if not audited.wrong_registers() and not any(device.status & CHECKSUM_FAULT for device in devices):
@@ -200,8 +224,7 @@ class Chain:
                 raise ChainError("chain-errors", "the monitors' set-up keeps changing: check the link for noise")
         cell_v: list[float] = []
         for device in devices:
-            codes = values[device.voltages]
-            cell_v += [chip.cell_volts(codes[at]) for at in device.inputs]
+            cell_v += device.cell_v(values[device.voltages])
         faults = tuple([fault for device in devices for fault in device.latched()])
         return ChainScan(
             tuple(cell_v),
@@ -210,37 +233,6 @@ class Chain:
             tuple(cell for fault in faults if fault.name == "open-wire" for cell in fault.cells) if wires else None,
             faults,
         )
-
-    def _convert(self, scans: list[Request], reads: list[Request]) -> list[Values]:
-        """Scan until every device has counted the scans with its bleed paused, then read the results."""
-        session, counts = self._session, self._counts
-        # A broadcast that goes wrong on the way misses every device above that point, so one witness is enough.
-        witness = next((device.balance for device in reversed(self._devices) if device.bleed_mask), None)
-        trigger = [self._pause, witness, *scans, self._enable] if witness else scans
-        tries = 0
-        while True:
-            expected = [(count.trusted[0] + len(scans)) & 15 if count.trusted else -1 for count in counts]
-            for count in counts:
-                count.trusted = None  # unknown, should this be cut short
-            # The first try nearly always works, so it fetches the results in the same batch.
-            answers = session.attempt([*trigger, *counts, *(() if tries else reads)])
-            rest = answers[len(trigger) :]
-            seen = session.gather(counts, rest[: len(counts)])
-            missed = [number for number, (got,) in enumerate(seen, 1) if got & 15 != expected[number - 1]]
-            if not missed and (not witness or _was_paused(*answers[:2])):
-                break
-            tries += 1
-            session.retries += 1
-            if not session.may_retry(tries):
-                if session.in_storm():
-                    raise corrupt_frames()
-                if not missed:
-                    raise ChainError("chain-errors", "the bleed does not pause for the scan: check the link for noise")
-                cause = "its scan counter does not follow the commands, so its readings would be old"
-                raise ChainError("scan-lost", f"device {missed[0]} does not scan: {cause}", missed[0])
-        if witness and answers[len(trigger) - 1] is None:
-            session.gather([self._enable], [None])
-        return session.gather(reads, None if tries else rest[len(counts) :])
 
     def _audit(self, devices: list[Device], *before: Request) -> None:
         """Send `before`, then read the set-up and mend it until it is right."""
@@ -277,7 +269,7 @@ class Chain:
 
     def _apply_bleed(self, changed: list[Device], writes: list[Request]) -> None:
         session = self._session
-        in_doubt, self._in_doubt = self._in_doubt, True
+        in_doubt, self._in_doubt, self._switched = self._in_doubt, True, True
         reads = [read for device in changed for read in (device.balance, device.mask)]
         held = session.attempt([self._inhibit, *writes, *reads])[1 + len(writes) :]
         if wrong := [
@@ -287,7 +279,7 @@ class Chain:
         # Without a CRC, a stand-alone chip's short read-back proves too little.
         self._audit(self._devices if in_doubt or self._requests.alone else wrong)
         if any(device.bleed_mask for device in self._devices):
-            session.gather([self._enable])
+            session.gather([self._scanner.enable])
         self._in_doubt = False
 
     def _zero_bleed(self, devices: list[Device]) -> list[Device]:
@@ -332,8 +324,3 @@ class Chain:
 
 def _not_started() -> ChainError:
     return ChainError("chip-reset", "the monitors have not been set up")
-
-
-def _was_paused(acknowledgement: Values | None, balance_setup: Values | None) -> bool:
-    """The register decides. If its reply was lost the ACK will do, so that one bad frame costs no second scan."""
-    return not balance_setup[0] & BALANCE_ENABLED if balance_setup else acknowledgement is not None

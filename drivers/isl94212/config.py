@@ -52,6 +52,7 @@ class ChainSettings:
     bleed_settle_s: float = 0.01
     external_inputs: tuple[tuple[int, int], ...] = ()
     external_hot_code: int = 0
+    wire_test_ma: float = 1.0
 
     def __post_init__(self) -> None:
         if not 0 <= self.under_v < self.over_v <= 4.99:
@@ -62,6 +63,8 @@ class ChainSettings:
             raise ValueError(f"expected clock_khz of 500, 250, 125 or 62 (for 62.5), not {self.clock_khz}")
         if not 0.01 <= self.bleed_settle_s <= 0.1:
             raise ValueError(f"expected bleed_settle_s from 0.01 to 0.1, not {self.bleed_settle_s}")
+        if self.wire_test_ma not in (0.15, 1.0):
+            raise ValueError(f"expected wire_test_ma of 0.15 or 1, not {self.wire_test_ma}")
         if len(set(self.external_inputs)) < len(self.external_inputs):
             raise ValueError("external_inputs names an input twice")
         for device, number in self.external_inputs:

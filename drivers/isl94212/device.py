@@ -14,6 +14,9 @@ _VOLTAGE_SLACK, _TEMPERATURE_SLACK = 8, 32
 MARK = 0x2B6D
 """Left in a user register. A chip that has lost it has restarted."""
 _TEST_DIE = 1 << 8
+_TWO_BAD_SCANS = 1 << 5
+"""The totalizer. Each reading is two scans, so a real fault trips at once, and one that noise starts does not."""
+_STRONG_WIRE_TEST = 1 << 5
 _PASSWORD = 0x3A << 8
 _ALONE_STOPPED = range(Register.BALANCE_SETUP, Register.WATCHDOG_TIME + 1)
 _COMPARED_BITS = {Register.BALANCE_SETUP: 0x1FF, Register.DEVICE_SETUP: 0x0B0}
@@ -43,12 +46,14 @@ class Device:
         self.mark = read(SETUP_PAGE, Register.USER_1, confirmed=False)
         self.balance = read(SETUP_PAGE, Register.BALANCE_SETUP, confirmed=False)
         self.mask = read(SETUP_PAGE, Register.BALANCE_STATUS, confirmed=False)
+        self.paused = requests.gate(number, Register.BALANCE_SETUP, chip.BALANCE_MANUAL)
+        self.factory_checksum, self.computed_checksum = read(*chip.FACTORY_CHECKSUM), read(*chip.COMPUTED_CHECKSUM)
         self.faults = read(SETUP_PAGE, chip.FAULTS)
         self.stopped = read(SETUP_PAGE, _ALONE_STOPPED if requests.alone else Register.BALANCE_SETUP, spare=1)
         self.held_status = 0
         """Faults that had to be cleared on the chip before the caller asked."""
         external = [at for device, at in settings.external_inputs if device == number and settings.external_hot_code]
-        # In the order of writing. A totalizer of 0 trips on the first bad scan.
+        # In the order of writing.
         self._wanted = {
             Register.BALANCE_SETUP: 0,
             Register.BALANCE_STATUS: 0,
@@ -56,9 +61,9 @@ class Device:
             Register.OVERVOLTAGE_LIMIT: round(settings.over_v / chip.CELL_STEP_V),
             Register.UNDERVOLTAGE_LIMIT: round(settings.under_v / chip.CELL_STEP_V),
             Register.EXTERNAL_LIMIT: settings.external_hot_code,
-            Register.FAULT_SETUP: _TEST_DIE + sum(_TEST_DIE << at for at in external),
+            Register.FAULT_SETUP: _TWO_BAD_SCANS + _TEST_DIE + sum(_TEST_DIE << at for at in external),
             Register.WATCHDOG_TIME: int(settings.watchdog_s),
-            Register.DEVICE_SETUP: 0,
+            Register.DEVICE_SETUP: _STRONG_WIRE_TEST if settings.wire_test_ma == 1 else 0,
             Register.USER_1: MARK,
         }
         if not external:  # With no CRC, one flipped bit turns a read of this register into Reset.
@@ -77,6 +82,17 @@ class Device:
         self._wanted[Register.BALANCE_STATUS] = mask
         self._passed = None
         return self.writes([Register.BALANCE_SETUP, Register.BALANCE_STATUS])
+
+    def want_limits(self, over_v: float, under_v: float) -> list[Request]:
+        """Choose the voltage limits, and return the writes that say so."""
+        self._wanted[Register.OVERVOLTAGE_LIMIT] = round(over_v / chip.CELL_STEP_V)
+        self._wanted[Register.UNDERVOLTAGE_LIMIT] = round(under_v / chip.CELL_STEP_V)
+        self._passed = None
+        return self.writes([Register.OVERVOLTAGE_LIMIT, Register.UNDERVOLTAGE_LIMIT])
+
+    def cell_v(self, codes: Values) -> list[float]:
+        """The cells in an answer to `voltages`."""
+        return [chip.cell_volts(codes[at]) for at in self.inputs]
 
     def holds_bleed(self, balance: Values | None, mask: Values | None) -> bool:
         """Whether these readings are the wanted bleed, not yet enabled."""
@@ -104,7 +120,8 @@ class Device:
         for register in registers:
             write = requests.write(number, register, self._wanted[register])
             if register == Register.WATCHDOG_TIME:
-                unlock, lock = (requests.write(number, Register.DEVICE_SETUP, value) for value in (_PASSWORD, 0))
+                setup = self._wanted[Register.DEVICE_SETUP]
+                unlock, lock = (requests.write(number, Register.DEVICE_SETUP, setup | key) for key in (_PASSWORD, 0))
                 batch += [unlock, write, lock]
             elif register == Register.DEVICE_SETUP:
                 batch += [requests.command(number, Command.SCAN_INHIBIT), write]
@@ -116,7 +133,8 @@ class Device:
         """The detail registers first, as Fault Status follows them. Moving the totalizer restarts it."""
         setup = self._wanted[Register.FAULT_SETUP]
         zeroed = (Register.OVERTEMPERATURE_FAULT, *_DETAILS.values(), Register.FAULT_STATUS)
-        writes = [*((at, 0) for at in zeroed), (Register.FAULT_SETUP, setup | 1 << 5), (Register.FAULT_SETUP, setup)]
+        writes = [(at, 0) for at in zeroed]
+        writes += [(Register.FAULT_SETUP, setup & ~_TWO_BAD_SCANS), (Register.FAULT_SETUP, setup)]
         return [self._requests.write(self.number, at, value) for at, value in writes]
 
     @property
@@ -125,12 +143,14 @@ class Device:
         return self.faults.trusted[Register.FAULT_STATUS] if self.faults.trusted else 0
 
     def latched(self) -> list[ChipFault]:
-        """The faults in the last believed reading of the fault registers."""
+        """The faults in the last believed reading of the fault registers, and of the EEPROM's checksums."""
         faults = self.faults.trusted or (0,) * len(chip.FAULTS)
         status = self.status | self.held_status
-        if not (status or any(faults[:3])):
-            return []
         found = []
+        if self.factory_checksum.trusted != self.computed_checksum.trusted:
+            found.append(ChipFault(self.number, "eeprom", ()))
+        if not (status or any(faults[:3])):
+            return found
         for bit, name in chip.FAULT_NAMES.items():
             detail = faults[_DETAILS[name]] if name in _DETAILS else 0
             if detail or status >> bit & 1:

@@ -68,6 +68,8 @@ TEMPERATURES = range(0x10, 0x17)
 FAULTS = range(0x00, 0x07)
 SETUP = range(0x10, 0x1E)
 SCAN_COUNT = 0x16
+# The page and address of the factory's checksum of the EEPROM, and of the one computed over its working copy.
+FACTORY_CHECKSUM, COMPUTED_CHECKSUM = (4, 0x3F), (5, 0x00)
 
 BALANCE_MANUAL, BALANCE_ENABLED = 0x001, 0x200
 IDENTIFY_CLOSE, IDENTIFY_TOP, IDENTIFY_MIDDLE = 0x3F, 2, 3

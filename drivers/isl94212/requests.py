@@ -66,9 +66,8 @@ def _block(device: int, page: int, addresses: Sequence[int], exchanges: Sequence
 
 
 def _singles(exchanges: Sequence[Exchange]) -> Values | None:
-    if any(len(exchange.reply) != 2 for exchange in exchanges):
-        return None
-    return tuple([int.from_bytes(exchange.reply) & 0x3FFF for exchange in exchanges])
+    values = [(reply[0] << 8 | reply[1]) & 0x3FFF for _, reply in exchanges if len(reply) == 2]
+    return tuple(values) if len(values) == len(exchanges) else None
 
 
 def _remembering(parse: Callable[[Sequence[Exchange]], Values | None]) -> Callable[[Sequence[Exchange]], Values | None]:
@@ -92,6 +91,8 @@ class Requests:
         self.devices, self.alone = devices, devices == 1
         self.slowness = round(500 / clock_khz)
         self._scale = self.slowness * _MARGIN
+        self.first_byte_us = round(_FIRST_BYTE_US[devices] * self._scale)
+        self.gap_us = round(_GAP_US * self._scale)
 
     def order(self, device: int, command: Command, settle_us: int = 0) -> Request:
         """A command whose reply, if any, is of no use."""
@@ -143,7 +144,12 @@ class Requests:
         parse = _remembering(partial(_block, device, page, addresses))
         return Request(self._answered(frame, 3 * len(addresses) + 1 + spare * _STRAY_BYTES), parse, confirmed, slack)
 
+    def gate(self, device: int, address: int, value: int) -> Request:
+        """A read of page 2 that ends its batch unless the register holds this value."""
+        read = self.read(device, SETUP_PAGE, address, confirmed=False)
+        word = value.to_bytes(2) if self.alone else frames.encode_word(device, SETUP_PAGE, address, value)
+        return Request((read.transactions[0]._replace(expect=word),), read.parse)
+
     def _answered(self, frame: bytes, size: int, settle_us: int = 0, wait_us: int = 0) -> tuple[Transaction]:
-        first_byte_us = round(_FIRST_BYTE_US[self.devices] * self._scale) + wait_us
-        gap_us, idle_us = round(_GAP_US * self._scale), round(_IDLE_US * self._scale)
-        return (Transaction(frame, size + _STRAY_BYTES, True, first_byte_us, gap_us, settle_us + idle_us),)
+        after_us = settle_us + round(_IDLE_US * self._scale)
+        return (Transaction(frame, size + _STRAY_BYTES, True, self.first_byte_us + wait_us, self.gap_us, after_us),)

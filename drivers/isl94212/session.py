@@ -35,7 +35,7 @@ class Session:
 
     def __init__(self, bridge: SpiBridge, clock: Clock, requests: Requests) -> None:
         self.bridge, self.clock, self.requests = bridge, clock, requests
-        self.retries = 0
+        self.retries = self.batches = 0
         self.break_above: int | None = None
         """The sender of the latest Communications Failure."""
         self._garbled = False
@@ -68,10 +68,13 @@ class Session:
         return self.clock.now_s() - self._storm_s < _STORM_MEMORY_S
 
     def send(self, batch: Sequence[Request]) -> list[Values | None]:
-        """Send everything once, whatever comes back."""
+        """Send everything once, whatever comes back. Answers end early at a gate that has not passed."""
+        self.batches += 1
         exchanges = self.bridge.transact([one for request in batch for one in request.transactions])
         answers, start = [], 0
         for request in batch:
+            if start == len(exchanges):
+                break
             end = start + len(request.transactions)
             answer = request.parse(exchanges[start:end])
             if answer is None:

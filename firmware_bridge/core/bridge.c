@@ -5,6 +5,7 @@
 
 #define SERIAL_OCTET_US 87u
 #define STAMP_SIZE 4u
+#define LEASE_SIZE 2u
 
 struct request {
     octet operation;
@@ -16,6 +17,7 @@ struct request {
 void bridge_init(struct bridge *bridge, uint16_t boot_count)
 {
     background_init(&bridge->background);
+    monitors_init(&bridge->monitors);
     frame_reader_init(&bridge->reader);
     bridge->boot_count = boot_count;
     bridge->in_session = false;
@@ -69,12 +71,31 @@ static enum result greet(struct bridge *bridge, const struct request *request)
 {
     interlock_open(&bridge->background.interlock, TRIP_HOST);
     bridge->background.interlock.configured = false;
+    bridge->background.interlock.lease_us = LONGEST_LEASE_MS * 1000uL;
+    monitors_init(&bridge->monitors);
     bridge->in_session = request->length == 1 && request->body[0] == PROTOCOL_VERSION;
     append(bridge, PROTOCOL_VERSION);
     append(bridge, FIRMWARE_MAJOR);
     append(bridge, FIRMWARE_MINOR);
     append(bridge, FIRMWARE_PATCH);
     return RESULT_OK;
+}
+
+/* An upper monitor may not reach the FAULT line, so no lease is given until each has said that it has no fault. */
+static enum result lease(struct bridge *bridge, uint32_t stamp_us, bool arming)
+{
+    struct interlock *interlock = &bridge->background.interlock;
+    const enum result result = interlock_check_stamp(interlock, &stamp_us, arming);
+    if (result != RESULT_OK) {
+        return result;
+    }
+    const bool live = arming || interlock->trip == TRIP_NONE;
+    const uint16_t faulted = live ? monitors_find_fault(&bridge->monitors, &bridge->background) : 0;
+    if (faulted == MONITORS_UNCHECKED) {
+        return RESULT_UNCHECKED;
+    }
+    interlock_lease(interlock, stamp_us, arming, faulted != 0);
+    return append_status(bridge);
 }
 
 static bool is_well_formed(const struct request *request)
@@ -84,7 +105,11 @@ static bool is_well_formed(const struct request *request)
         return true;
     case OP_STATUS:
     case OP_OPEN:
+    case OP_INSPECT:
         return request->length == 0;
+    case OP_WATCH:
+        return request->length == LEASE_SIZE + MONITORS_SETUP_SIZE && get_u16(request->body) >= SHORTEST_LEASE_MS &&
+               get_u16(request->body) <= LONGEST_LEASE_MS && request->body[LEASE_SIZE] <= MAX_MONITORS;
     case OP_CONFIGURE:
         return request->length == WINDOWS_SIZE;
     case OP_ARM:
@@ -106,15 +131,21 @@ static enum result execute(struct bridge *bridge, const struct request *request)
     case OP_HELLO:
         return greet(bridge, request);
     case OP_STATUS:
-        interlock_sample(interlock);
+        hal_sample_thermistors(interlock->codes);
         return append_status(bridge);
     case OP_CONFIGURE:
         return interlock_configure(interlock, request->body);
     case OP_ARM:
-    case OP_RENEW: {
-        enum result result = interlock_lease(interlock, get_u32(request->body), request->operation == OP_ARM);
-        return result == RESULT_OK ? append_status(bridge) : result;
-    }
+    case OP_RENEW:
+        return lease(bridge, get_u32(request->body), request->operation == OP_ARM);
+    case OP_WATCH:
+        interlock->lease_us = (uint32_t)get_u16(request->body) * 1000u;
+        monitors_set_up(&bridge->monitors, request->body + LEASE_SIZE);
+        return RESULT_OK;
+    case OP_INSPECT:
+        append(bridge, monitors_find_fault(&bridge->monitors, &bridge->background));
+        append(bridge, interlock->bad_channel);
+        return RESULT_OK;
     case OP_ENABLE:
         hal_set_enable(request->body[0] == 1);
         return RESULT_OK;
@@ -122,6 +153,7 @@ static enum result execute(struct bridge *bridge, const struct request *request)
         octet *exchanges = bridge->reply + REPLY_HEADER;
         uint16_t used = chain_run_batch(&bridge->background, request->body, request->length, exchanges);
         bridge->reply_length = (uint16_t)(REPLY_HEADER + used);
+        monitors_note_host_traffic(&bridge->monitors);
         return RESULT_OK;
     }
     case OP_OPEN:
@@ -153,6 +185,7 @@ bool bridge_poll(struct bridge *bridge)
 {
     octet value;
     background_run(&bridge->background);
+    monitors_end_abandoned_bleed(&bridge->monitors, &bridge->background);
     if (!background_take(&bridge->background, &value)) {
         return false;
     }

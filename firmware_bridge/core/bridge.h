@@ -4,9 +4,11 @@
 
 #include "background.h"
 #include "frame.h"
+#include "monitors.h"
 
 struct bridge {
     struct background background;
+    struct monitors monitors;
     struct frame_reader reader;
     uint16_t boot_count;
     bool in_session;

@@ -3,15 +3,10 @@
 #include "frame.h"
 #include "hal.h"
 
-struct transaction {
-    const octet *send;
-    uint16_t send_length;
-    uint16_t max_reply;
-    bool handshake;
-    uint32_t first_byte_us;
-    uint32_t gap_us;
-    uint32_t settle_us;
-};
+/* A chain's word, and a stand-alone chip's, whose two top bits mean nothing. */
+#define CHAIN_WORD 4u
+#define ALONE_WORD 2u
+#define ALONE_TOP_BITS 0xC0u
 
 static uint32_t get_time_us(const octet *at)
 {
@@ -22,8 +17,9 @@ static struct transaction parse(const octet *at)
 {
     struct transaction transaction;
     transaction.send = at + TRANSACTION_HEADER;
-    transaction.send_length = at[0] & (HANDSHAKE_FLAG - 1u);
+    transaction.send_length = at[0] & (GATE_FLAG - 1u);
     transaction.handshake = (at[0] & HANDSHAKE_FLAG) != 0;
+    transaction.expect_length = !(at[0] & GATE_FLAG) ? 0u : transaction.handshake ? CHAIN_WORD : ALONE_WORD;
     transaction.max_reply = at[1];
     transaction.first_byte_us = get_time_us(at + 2);
     transaction.gap_us = get_time_us(at + 4);
@@ -35,11 +31,11 @@ bool chain_batch_is_valid(const octet *batch, uint16_t length)
 {
     uint16_t at = 0;
     while (at + TRANSACTION_HEADER <= length) {
-        const uint16_t send_length = parse(batch + at).send_length;
-        if (send_length > MAX_SEND) {
+        const struct transaction transaction = parse(batch + at);
+        if (transaction.send_length > MAX_SEND) {
             return false;
         }
-        at = (uint16_t)(at + TRANSACTION_HEADER + send_length);
+        at = (uint16_t)(at + TRANSACTION_HEADER + transaction.send_length + transaction.expect_length);
     }
     return at == length && length > 0;
 }
@@ -79,7 +75,7 @@ static void settle(struct background *background, uint32_t duration_us)
     }
 }
 
-static uint16_t transact(struct background *background, const struct transaction *transaction, octet *exchange)
+uint16_t chain_transact(struct background *background, const struct transaction *transaction, octet *exchange)
 {
     octet *const pending = exchange + EXCHANGE_HEADER;
     hal_chain_busy(true);
@@ -102,6 +98,23 @@ static uint16_t transact(struct background *background, const struct transaction
     return (uint16_t)(EXCHANGE_HEADER + exchange[0] + exchange[1]);
 }
 
+static bool passes_gate(const struct transaction *transaction, const octet *exchange)
+{
+    const uint16_t length = transaction->expect_length;
+    if (exchange[1] < length) {
+        return false;
+    }
+    const octet *const expected = transaction->send + transaction->send_length;
+    const octet *const tail = exchange + EXCHANGE_HEADER + exchange[0] + exchange[1] - length;
+    for (uint16_t i = 0; i < length; i++) {
+        const octet ignored = i == 0 && !transaction->handshake ? ALONE_TOP_BITS : 0u;
+        if ((tail[i] | ignored) != (expected[i] | ignored)) {
+            return false;
+        }
+    }
+    return true;
+}
+
 uint16_t chain_run_batch(struct background *background, const octet *batch, uint16_t length, octet *exchanges)
 {
     uint16_t used = 0;
@@ -110,9 +123,13 @@ uint16_t chain_run_batch(struct background *background, const octet *batch, uint
         if (used + EXCHANGE_HEADER + MAX_PENDING + transaction.max_reply > MAX_REPLY_BODY) {
             break;
         }
-        used = (uint16_t)(used + transact(background, &transaction, exchanges + used));
+        octet *const exchange = exchanges + used;
+        used = (uint16_t)(used + chain_transact(background, &transaction, exchange));
         background_run(background);
-        at = transaction.send + transaction.send_length;
+        if (!passes_gate(&transaction, exchange)) {
+            break;
+        }
+        at = transaction.send + transaction.send_length + transaction.expect_length;
     }
     return used;
 }

@@ -9,10 +9,13 @@ from drivers.isl94212 import Chain, ChainLayout, ChainSettings
 from firmware_bridge.client import Bridge
 
 STEP_V = 5 / 8192
+_TURNED = {quirk.name: not quirk.default for quirk in fields(ChainQuirks)} | {"filter_s": 0.0007}
+# With this one the chips refuse every cool sensor, which has a test of its own.
+del _TURNED["external_trips_below"]
 QUIRKS = {
     "default": ChainQuirks(),
-    **{quirk.name: ChainQuirks(**{quirk.name: not quirk.default}) for quirk in fields(ChainQuirks)},
-    "all": ChainQuirks(**{quirk.name: not quirk.default for quirk in fields(ChainQuirks)}),
+    **{name: ChainQuirks(**{name: value}) for name, value in _TURNED.items()},
+    "all": ChainQuirks(**_TURNED),
 }
 
 
@@ -55,6 +58,9 @@ class Rig:
 
     def fault_line(self):
         return self.emulator.fault_asserted(self.clock.now_s())
+
+    def any_latched(self):
+        return any(chip.setup[4] for chip in self.chips)
 
     def move(self, by_v=0.02):
         self.volts = [volt + by_v for volt in self.volts]
