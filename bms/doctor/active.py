@@ -6,12 +6,13 @@ import numpy as np
 
 from bms.control.supply_checks import VISIBLE_TOLERANCES
 from bms.doctor.advice import advise
+from bms.doctor.bleed import BLEED as BLEED
 from bms.doctor.checks import Advice, Bench, Check, failed
 from bms.doctor.guard import UNFIT_PACK, Guard, Step, StoppedError, held_down
-from firmware_bridge.messages import LEASE_S
 from models.envelope import PRECHARGE_C_RATE
 
-STEPS = BLEED, CURRENT, INTERLOCK = "Bleed", "Small current", "Interlock"
+CURRENT, INTERLOCK = "Small current", "Interlock"
+STEPS = BLEED, CURRENT, INTERLOCK
 FULL_MARGIN_V = 0.1
 
 _SCANS = 4
@@ -26,11 +27,6 @@ _CURRENT_ERROR = 0.05
 _PACK_RISE_V, _CELL_RISE_V = 0.001, 0.004
 _ODD_RISE_FACTOR = 3.0
 
-_UNSEEN = Advice(
-    "The bleed moves a cell too little to see, and is paused for each measurement. An open resistor or a switch "
-    "stuck on passes this test.",
-    "To see it, run the daemon and measure across cell N's resistor, with and without `bms ctl balance N`.",
-)
 _WRONG_CURRENT = Advice(
     "A power lead is loose, more is lost in series than configured, or the supply is out of calibration.",
     "Measure the current, and the drop across the diode and leads. Correct supply.series_drop_v.",
@@ -67,20 +63,6 @@ def obstacle(name: str, bench: Bench, highest_v: float) -> str:
     return ""
 
 
-def try_bleed(bench: Bench, guard: Guard, tell: Callable[[str], None]) -> Check:
-    """Switch each cell's bleed on for one scan. The driver reads every change back."""
-    cells, left_out = bench.settings.cells, 0
-    for cell in range(1, cells + 1):
-        left_out += not guard.step(bleed_cell=cell).demand.bleed.any()
-        tell(f"bleeding cell {cell} of {cells}")
-    guard.step()
-    guard.step()  # A switch that was not confirmed shows at the next scan.
-    if left_out:
-        least_v = bench.settings.precharge_v
-        return Check(BLEED, "skip", f"{left_out} of {cells} cells are under {least_v:g} V, and were not bled")
-    return Check(BLEED, "warn", f"{cells} switches confirmed by register, current not seen", _UNSEEN)
-
-
 def try_current(bench: Bench, guard: Guard, tell: Callable[[str], None]) -> Check:
     """See the current in the supply's read-back and in every cell, and see STOP end it."""
     rest = [guard.step() for _ in range(_SCANS)]
@@ -102,11 +84,11 @@ def try_current(bench: Bench, guard: Guard, tell: Callable[[str], None]) -> Chec
 def try_interlock(bench: Bench, guard: Guard, tell: Callable[[str], None]) -> Check:
     """Let the lease lapse, as it would if this computer died, while still scanning and still asking for current."""
     step = renewed = _start(bench, guard, guard.step(), tell)
-    opened_s = None
+    opened_s, lease_s = None, guard.monitors.lease_s
     tell("letting the lease lapse")
     while "supply-stopped" not in step.expected:
-        if opened_s is None and step.time_s - renewed.time_s > LEASE_S + bench.settings.timing.scan_s + _LEASE_SLACK_S:
-            return failed(INTERLOCK, f"the bridge still holds it closed after its {LEASE_S:g} s lease", _NO_LAPSE)
+        if opened_s is None and step.time_s - renewed.time_s > lease_s + bench.settings.timing.scan_s + _LEASE_SLACK_S:
+            return failed(INTERLOCK, f"the bridge still holds it closed after its {lease_s:g} s lease", _NO_LAPSE)
         if opened_s is not None and step.supply.time_s - opened_s > _SUPPLY_FOLLOWS_S:
             if not step.supply.output_on:
                 return failed(INTERLOCK, "not proven: this program stopped the supply first", advise("scan-late"))

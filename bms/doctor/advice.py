@@ -25,15 +25,17 @@ _READING = Advice(
     "Compare the cell with a meter, and reseat the monitor's connector.",
 )
 
+_EMPTY = Advice("The pack is empty, or a load is draining it.", "Take any load off, and charge the pack.")
+
 _ADVICE = {
     "open-wire": _SENSE_WIRE,
     "zero-cell": Advice(
-        "That input has no cell on it, or two sense wires are swapped or shorted.",
+        "That input has no cell on it, two sense wires are swapped or shorted, or its bleed switch is stuck on.",
         "Measure the cell at the monitor's connector. If the input is empty on purpose, set chain.inputs.",
     ),
     "undervoltage": Advice(
-        "The cell is over-discharged, or one of its sense wires is loose.",
-        "Measure it with a meter. Do not charge a cell that really is under 2 V.",
+        "The cell is over-discharged, one of its sense wires is loose, or pack.cell names another chemistry.",
+        "Measure it with a meter. Do not charge a cell that really is under that limit.",
     ),
     "overvoltage": Advice(
         "The cell is overcharged, or one of its sense wires is loose or on the wrong tap.",
@@ -82,6 +84,25 @@ _ADVICE = {
         "The monitor's own supply or ground wire is open, a sensor on it is hot, or the chip is damaged.",
         "Check its top and bottom wires and its thermistors, then try another board.",
     ),
+    "cell-empty": _EMPTY,
+    "running-flat": _EMPTY,
+    "pc-sleep": Advice("This computer went to sleep.", "Switch its automatic sleep off, and try again."),
+    "supply-slow": Advice(
+        "The supply, or the network or adapter before it, answers too slowly.", "Use a direct cable, and try again."
+    ),
+    "bleed-stuck": Advice(
+        "That cell's bleed transistor has failed closed, or its gate is driven by a fault on the board.",
+        "Unplug the monitor now, or the cell will be emptied. Replace the transistor or the board.",
+    ),
+    "bleed-dead": Advice(
+        "That cell's bleed transistor, or its gate drive, is open.", "Check both with a meter, or replace the board."
+    ),
+    "bleed-unsettled": Advice(
+        "The board's input filters are slow, so a cell that has just been bled reads low.",
+        "Run `bms doctor --bleed`, and set chain.bleed_settle_s as it says.",
+    ),
+    "too-noisy": Advice("The sense leads pick up noise.", "Shorten and twist them, away from the power leads."),
+    "bridge-reconnected": _BRIDGE_LINK,
     "bleed-unconfirmed": Advice(
         "The monitor does not keep its balance registers, or the chain is noisy.",
         "Check the chain's cables, then try another board.",

@@ -45,6 +45,9 @@ class Bench:
     firmware_version: str = ""
     cell_v: tuple[float, ...] = ()
     temp_c: tuple[float, ...] = ()
+    noise_v: tuple[float, ...] = ()
+    noise_k: tuple[float, ...] = ()
+    bleed_settle_s: float | None = None
     supply_off: bool = False
     bleed_off: bool = False
 

@@ -14,6 +14,7 @@ from bms.doctor.advice import advise
 from bms.doctor.checks import Advice, Bench
 from bms.runtime import Wakeup
 from bms.service.monitors import Monitors
+from bms.service.scan_order import apply_demand
 from bms.service.supply_worker import SupplyWorker
 
 _SUPPLY_READY_S = 15.0
@@ -58,7 +59,7 @@ class Guard:
         self._no_bleed = np.zeros(settings.cells, dtype=bool)
         self._commanded_a = 0.0
         self._due_s = self._began_s = runtime.now_s()
-        self._monitors = Monitors(bench.bridge_port, runtime, bench.config, settings, wire.tracer("bridge"))
+        self.monitors = Monitors(bench.bridge_port, runtime, bench.config, settings, wire.tracer("bridge"))
         drop_v = bench.config.supply.series_drop_v
         self._supply = SupplyWorker(bench.supply_port, runtime, settings, drop_v, wire.tracer("supply"))
 
@@ -76,7 +77,7 @@ class Guard:
         Without `renew` the lease is left to lapse, and the `expected` findings are what that should cause.
         """
         scan, supply, time_s, found = self._next_good_scan(expected)
-        closed, wanted = self._monitors.interlock_closed, self._no_bleed.copy()
+        closed, wanted = self.monitors.interlock_closed, self._no_bleed.copy()
         if bleed_cell:
             wanted[bleed_cell - 1] = True
         flowing_a, soc = best_current_a(self._commanded_a, supply), self._bench.settings.cell.soc_at(scan.cell_v)
@@ -90,12 +91,17 @@ class Guard:
         self._apply(demand, time_s, renew=renew)
         return Step(time_s, scan, supply, closed, found, demand)
 
+    def end_if_interrupted(self) -> None:
+        """Raise `InterruptError` if a signal has asked for the end."""
+        if self._interrupt.wait(0.0):
+            raise InterruptError
+
     def close(self) -> None:
         """Switch everything off, and note on the bench what is confirmed."""
         self._bench.supply_off = self._bench.bleed_off = False
         self._supply.halt()
         try:
-            self._bench.bleed_off = self._monitors.close()
+            self._bench.bleed_off = self.monitors.close()
         finally:
             self._bench.supply_off = self._supply.close(_SUPPLY_CLOSE_S)
 
@@ -108,8 +114,8 @@ class Guard:
             self._due_s = time_s + self._bench.settings.timing.scan_s
             # The supply first: whatever stopped it is then older than the bridge's word on the interlock.
             supply, supply_findings = self._supply.take()
-            scan, findings = self._monitors.read()
-            reading = Reading(time_s, scan, supply, tuple(findings + supply_findings))
+            scan, chain = self.monitors.read(self._protection.scans.noise_meter.noise.temp_k)
+            reading = Reading(time_s, scan, supply, tuple(supply_findings), chain)
             verdict = self._protection.check(reading, self._commanded_a)
             excused = set(expected) | (SCAN_FAILURES - {finding.name for finding in verdict.confirmed})
             if supply is None and time_s - self._began_s < _SUPPLY_READY_S and not supply_findings:
@@ -123,15 +129,11 @@ class Guard:
                 self._supply.demand(None, time_s)
 
     def _apply(self, demand: Demand, time_s: float, *, renew: bool) -> None:
-        """In the daemon's order: off goes to the supply first, and on waits for the interlock."""
-        if self._interrupt.wait(0.0):
-            raise InterruptError
-        if not demand.output_on:
-            self._supply.demand(None, time_s)
-        self._monitors.hold_interlock(closed=demand.armed, passed=renew)
-        if demand.output_on and (self._monitors.interlock_closed or not renew):
+        self.end_if_interrupted()
+        apply_demand(self.monitors, self._supply, demand, time_s, passed=renew)
+        if demand.output_on and not renew:
+            # Still asked for, so that nothing but the interlock can have stopped it.
             self._supply.demand(demand.current_a, time_s)
-        self._monitors.hold_bleed(demand, passed=True)
         self._commanded_a = demand.current_a
 
 

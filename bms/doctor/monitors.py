@@ -6,36 +6,29 @@ from contextlib import suppress
 import numpy as np
 
 from bms.control.limits import check_limits
+from bms.control.monitor_checks import describe_chip_fault, describe_old_firmware, stuck_switches
 from bms.control.plausibility import Plausibility
 from bms.control.readings import SENSOR_OPEN_C, SENSOR_SHORT_C, Finding, Scan
 from bms.doctor.advice import advise
 from bms.doctor.checks import Advice, Bench, Check, failed, first_few
+from bms.doctor.fault_path import FAULT_LINE as FAULT_LINE
+from bms.doctor.fault_path import check_fault_path
+from bms.doctor.noise import NOISE, check_noise
 from bms.doctor.ports import port_failure
-from bms.service.monitors import build_chain
+from bms.service.monitor_setup import build_chain
 from bms.service.thermometers import Thermometers
-from drivers.isl94212 import Chain, ChainError, ChainScan, ChainSettings
+from drivers.isl94212 import Chain, ChainError, ChainScan
 from firmware_bridge.client import Bridge
 from firmware_bridge.messages import BridgeError
 
-STEPS = PORT, FIRMWARE, CHAIN, CELLS, WIRES, SELF_TESTS, THERMISTORS, FAULT_LINE, LINK = (
-    "Bridge port",
-    "Bridge firmware",
-    "Chain",
-    "Cells",
-    "Sense wires",
-    "Self-tests",
-    "Thermistors",
-    "FAULT line",
-    "Link quality",
-)
+PORT, FIRMWARE, CHAIN, CELLS, WIRES = "Bridge port", "Bridge firmware", "Chain", "Cells", "Sense wires"
+SELF_TESTS, THERMISTORS, LINK = "Self-tests", "Thermistors", "Link quality"
+STEPS = PORT, FIRMWARE, CHAIN, CELLS, WIRES, SELF_TESTS, THERMISTORS, NOISE, FAULT_LINE, LINK
 
 _SCANS = 5
-_UNSTEADY_V = 0.01
 _CELL_SPREAD_V = 0.3
 _SENSOR_SPREAD_K = 5.0
 _TOLERATED_RETRIES = 2
-# Under any cell that has passed, so that every monitor trips.
-_PROVOKING_LIMIT_V = 1.0
 _CELL_FAULTS = ("overvoltage", "undervoltage", "open-wire")
 _NOTHING = np.zeros(0)
 
@@ -52,14 +45,6 @@ _UNEVEN_SENSORS = Advice(
     "A sensor is of another type or off its cell, or a cell is warm.",
     "A rested pack is at one temperature: compare those two with a thermometer.",
 )
-_STUCK_LOW = Advice(
-    "The FAULT wire is shorted to ground or on the wrong pin. No charge can start.",
-    "Wire the first monitor's FAULT to the bridge as in docs/firmware.md.",
-)
-_STUCK_HIGH = Advice(
-    "The FAULT wire is open or on the wrong pin, so the monitors cannot open the interlock by themselves.",
-    _STUCK_LOW.fix,
-)
 
 
 def check_monitors(bench: Bench) -> Generator[Check, None, None]:
@@ -74,10 +59,14 @@ def check_monitors(bench: Bench) -> Generator[Check, None, None]:
         yield from [closed] if closed else [port, failed(FIRMWARE, error, advice)]
         return
     bench.firmware_version = identity.firmware_version
-    chain = build_chain(bridge, bench.runtime, bench.config)
+    chain = build_chain(bridge, bench.runtime, bench.config, bench.settings)
     try:
         yield port
-        yield Check(FIRMWARE, "ok", f"version {identity.firmware_version}, protocol {identity.protocol_version}")
+        if bridge.can_watch:
+            yield Check(FIRMWARE, "ok", f"version {identity.firmware_version}, protocol {identity.protocol_version}")
+        else:
+            lacks = describe_old_firmware(identity.firmware_version, len(bench.settings.device_cells))
+            yield Check(FIRMWARE, "warn", lacks, _OTHER_VERSION)
         yield from _check_beyond_bridge(bench, bridge, chain)
     except BridgeError as error:
         yield failed(LINK, error, advise("bridge-silent"))
@@ -98,34 +87,39 @@ def _check_beyond_bridge(bench: Bench, bridge: Bridge, chain: Chain) -> Iterator
         reads = [chain.scan(wires=number == _SCANS) for number in range(1, _SCANS + 1)]
     except ChainError as error:
         yield failed(CHAIN, error, advise(error.kind))
-        yield _check_thermistors(bench, bridge.status().thermistor_codes, ())
+        yield _check_thermistors(bench, bridge, ())
         return
     retries = bridge.retries + chain.retries - retries_before
-    last, status, counts = reads[-1], bridge.status(), bench.settings.device_cells
+    last, counts = reads[-1], bench.settings.device_cells
     sizes = " or ".join(map(str, sorted(set(counts))))
     yield Check(CHAIN, "ok", f"{len(counts)} monitor{'s' * (len(counts) > 1)} of {sizes} cells, as configured")
-    yield (cells := _check_cells(bench, reads))
+    yield (cells := _check_cells(bench, last))
     yield _check_wires(last)
     yield _check_self_tests(last, explained=cells.status == "fail" or bool(last.open_wires))
-    yield _check_thermistors(bench, status.thermistor_codes, last.external_codes)
+    yield _check_thermistors(bench, bridge, last.external_codes)
     if not last.faults and cells.status != "fail":
-        yield _check_fault_line(bench, bridge, chain)
+        thermometers = Thermometers(bench.config)
+        yield check_noise(bench, lambda: _take_scan(bridge, chain, thermometers))
+        yield check_fault_path(bench, bridge, chain)
     found = f"{retries} retries in {_SCANS} scans"
     yield (
         Check(LINK, "warn", found, advise("chain-errors")) if retries > _TOLERATED_RETRIES else Check(LINK, "ok", found)
     )
 
 
-def _check_cells(bench: Bench, reads: list[ChainScan]) -> Check:
-    bench.cell_v = reads[-1].cell_v
-    scan = Scan(np.array(bench.cell_v), np.array(reads[-1].device_v), _NOTHING)
+def _take_scan(bridge: Bridge, chain: Chain, thermometers: Thermometers) -> Scan:
+    read = chain.scan()
+    temp_c = thermometers.temp_c(bridge.status().thermistor_codes, read.external_codes)
+    return Scan(np.array(read.cell_v), np.array(read.device_v), np.array(temp_c))
+
+
+def _check_cells(bench: Bench, read: ChainScan) -> Check:
+    bench.cell_v = read.cell_v
+    scan = Scan(np.array(read.cell_v), np.array(read.device_v), _NOTHING)
     values = tuple(f"{cell:3}: {volts:.3f}" for cell, volts in enumerate(bench.cell_v, 1))
-    if findings := [*check_limits(scan, bench.settings), *Plausibility(bench.settings).check(0.0, scan)]:
+    stuck = () if read.open_wires else stuck_switches(read.cell_v)
+    if findings := [*stuck, *check_limits(scan, bench.settings), *Plausibility(bench.settings).check(0.0, scan)]:
         return _explain(CELLS, findings, values)
-    swing_v = np.ptp([read.cell_v for read in reads], axis=0)
-    if swing_v.max() > _UNSTEADY_V:
-        found = f"cell {swing_v.argmax() + 1} moves by {swing_v.max() * 1000:.0f} mV from scan to scan"
-        return Check(CELLS, "warn", found, advise("cell-jump"), values)
     low, high = scan.cell_v.argmin(), scan.cell_v.argmax()
     found = f"{scan.cell_v[low]:.3f} V (cell {low + 1}) to {scan.cell_v[high]:.3f} V (cell {high + 1})"
     if np.ptp(scan.cell_v) > _CELL_SPREAD_V:
@@ -143,13 +137,15 @@ def _check_wires(read: ChainScan) -> Check:
 def _check_self_tests(read: ChainScan, *, explained: bool) -> Check:
     # A chip's latch on a cell is only news if the readings do not show it: it came and went between two scans.
     shown = _CELL_FAULTS if explained else ()
-    if faults := [f"monitor {device} reports {name}" for device, name, _ in read.faults if name not in shown]:
+    if faults := [describe_chip_fault(*fault) for fault in read.faults if fault.name not in shown]:
         return failed(SELF_TESTS, first_few(faults), advise("chip-fault"))
-    return Check(SELF_TESTS, "ok", "no monitor reports a fault of its own")
+    return Check(SELF_TESTS, "ok", "the EEPROM checksums match, and no monitor reports a fault of its own")
 
 
-def _check_thermistors(bench: Bench, bridge_codes: Sequence[int], chip_codes: Sequence[int]) -> Check:
-    temp_c = Thermometers(bench.config).temp_c(bridge_codes, chip_codes)
+def _check_thermistors(bench: Bench, bridge: Bridge, chip_codes: Sequence[int]) -> Check:
+    # As in the daemon, one bad sample is no fault.
+    codes = [sorted(three)[1] for three in zip(*(bridge.status().thermistor_codes for _ in range(3)), strict=True)]
+    temp_c = np.array(Thermometers(bench.config).temp_c(codes, chip_codes))
     bench.temp_c = tuple(temp_c.tolist())
     words = {SENSOR_OPEN_C: "open", SENSOR_SHORT_C: "short"}
     values = tuple(f"{sensor:3}: {words.get(one, f'{one:.1f}')}" for sensor, one in enumerate(bench.temp_c, 1))
@@ -164,24 +160,6 @@ def _check_thermistors(bench: Bench, bridge_codes: Sequence[int], chip_codes: Se
     if np.ptp(temp_c) > _SENSOR_SPREAD_K:
         return Check(THERMISTORS, "warn", found, _UNEVEN_SENSORS, values)
     return Check(THERMISTORS, "ok", found, values=values)
-
-
-def _check_fault_line(bench: Bench, bridge: Bridge, chain: Chain) -> Check:
-    """The bridge cannot see a broken FAULT wire, so make the monitors pull it. Their limit only ever goes down."""
-    if bridge.status().fault_line:
-        return failed(FAULT_LINE, "it is low, and no monitor has a fault", _STUCK_LOW)
-    tight = ChainSettings(over_v=_PROVOKING_LIMIT_V, under_v=0.0, clock_khz=bench.config.chain.clock_khz)
-    provoked = Chain(bridge, bench.runtime, bench.config.layout(), tight)
-    try:
-        provoked.start()
-        provoked.scan()
-        pulled = bridge.status().fault_line
-    finally:
-        chain.start()
-    if pulled:
-        return Check(FAULT_LINE, "ok", "a provoked overvoltage fault reaches the bridge")
-    found = "a provoked overvoltage fault does not reach the bridge"
-    return Check(FAULT_LINE, "fail" if bench.settings.interlock_wired else "warn", found, _STUCK_HIGH)
 
 
 def _explain(name: str, findings: list[Finding], values: tuple[str, ...]) -> Check:

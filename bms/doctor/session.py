@@ -5,7 +5,7 @@ from collections.abc import Collection, Generator, Sequence
 from contextlib import closing
 from typing import Protocol
 
-from bms.doctor import active, monitors, supply
+from bms.doctor import active, bleed, monitors, supply
 from bms.doctor.advice import REPORT_IT
 from bms.doctor.checks import Advice, Bench, Check, failed, first_few
 from bms.doctor.guard import Guard, InterruptError, StoppedError
@@ -17,10 +17,10 @@ CONFIGURATION, LATCHES = "Configuration", "Latched faults"
 # The supply comes first, since an earlier program may have left it on.
 PASSIVE = (*supply.STEPS, *monitors.STEPS, CONFIGURATION, LATCHES)
 
-_TRIALS = {active.BLEED: active.try_bleed, active.CURRENT: active.try_current, active.INTERLOCK: active.try_interlock}
+_TRIALS = {active.BLEED: bleed.try_bleed, active.CURRENT: active.try_current, active.INTERLOCK: active.try_interlock}
 _NO_INTERLOCK = Advice(
     "If the daemon, this computer or the supply's cable fails, nothing stops the current.",
-    "Wire the interlock (docs/firmware.md), or never leave a charge alone.",
+    "Wire the interlock (docs/bring-up.md), or never leave a charge alone.",
 )
 _LATCHED = Advice("The daemon stopped for this earlier.", "Remove the cause, run the daemon, and send `bms ctl clear`.")
 _UNREADABLE = Advice(
@@ -138,7 +138,7 @@ def _check_files(bench: Bench) -> Generator[Check, None, None]:
 def _describe(names: list[str], bench: Bench) -> str:
     settings = bench.settings
     plans = {
-        active.BLEED: f"bleed each cell in turn for {settings.timing.scan_s:g} s (watch the board, if it has lamps)",
+        active.BLEED: f"test the bleed, then bleed each cell in turn for {settings.timing.scan_s:g} s (watch any lamps)",
         active.CURRENT: f"charge the pack at {active.small_current_a(bench):g} A for about 10 s",
         active.INTERLOCK: "start that current again and let the interlock stop it",
     }

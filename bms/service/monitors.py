@@ -1,56 +1,39 @@
 """The bridge and the chain as the scan loop needs them: a whole scan or the reason there is none, and no exception."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
+from statistics import median
 
 import numpy as np
 
 from bms.config import Config
-from bms.control.limits import UNDERVOLTAGE_V, check_limits
-from bms.control.plausibility import OPEN_WIRE_JUMP_V, lone_jumps_v, opposite_jump
-from bms.control.readings import Demand, Finding, Scan
+from bms.control.readings import NOTHING_ODD, ChainReport, Demand, Scan
+from bms.control.rereads import RereadRule, temperatures_agree
 from bms.control.settings import Settings
 from bms.runs.scans import VOLT_DECIMALS
+from bms.service.monitor_setup import build_chain, watch_chain
+from bms.service.switch_test import SwitchTest
 from bms.service.thermometers import Thermometers
 from bms.service.wire_log import Trace
-from drivers.isl94212 import Chain, ChainError, ChainScan, ChainSettings
+from drivers.isl94212 import ChainError, ChainScan
 from firmware_bridge.client import Bridge
 from firmware_bridge.link import Clock, Port, PortError
-from firmware_bridge.messages import BridgeError, BridgeRebootedError, Status, Trip
-from models.base import Floats
+from firmware_bridge.messages import BridgeError, BridgeRebootedError, ChainUncheckedError, Status, Trip
 
+# The test adds 0.1 s to a scan. A wire that opens between tests usually shows as a jump, which is tested at once.
 WIRE_TEST_S = 10.0
-# Two readings this close agree. A greater change from one scan to the next is read again.
-AGREE_V = 0.03
-AGREE_K = 1.0
-_FAILURES_BEFORE_RECONNECTING = 2
-
-_TRIPS = {
-    Trip.LEASE: "its lease ran out, because the daemon was held up",
-    Trip.FAULT_LINE: "the chain's FAULT line is low",
-    Trip.THERMISTOR: "a thermistor is out of its limits",
-}
-_SENSOR_FAULTS = ("overtemperature", "cold", "thermistor-open", "thermistor-short")
-_CHIP_FAULTS = {name: name for name in ("overvoltage", "undervoltage", "open-wire")} | {"watchdog": "scan-late"}
-
-
-def build_chain(bridge: Bridge, clock: Clock, config: Config) -> Chain:
-    """The chain's driver, with the chips' own limits at the cut-offs."""
-    thermometers = Thermometers(config)
-    settings = ChainSettings(
-        over_v=config.limits.cutoff_v,
-        under_v=UNDERVOLTAGE_V,
-        clock_khz=config.chain.clock_khz,
-        external_inputs=thermometers.chip_inputs,
-        external_hot_code=thermometers.chip_hot_code,
-    )
-    return Chain(bridge, clock, config.layout(), settings)
+# The switches are also tested after every connection and every run, so this is only for long rests.
+SWITCH_TEST_S = 600.0
+_SWITCH_TEST_SLICE_S = 0.4
+_CHAIN_FAILURES_BEFORE_RESTART = 2
+# A silent bridge is given longer, since reopening its port may reset it and so hide a real reset.
+_BRIDGE_FAILURES_BEFORE_REOPENING = 5
 
 
 class Monitors:
     """Connects, and reconnects, by itself. Reconnecting leaves the interlock open and the bleed off.
 
-    `halt` is called as soon as a scan is sure to end the charge, so that the current need not wait for a second one.
+    `halt` is called as soon as the current is sure to end, so that it need not wait for the scan to finish.
     While `emergency` is true, the interlock is opened in the middle of a scan.
     """
 
@@ -65,21 +48,27 @@ class Monitors:
         emergency: Callable[[], bool] = lambda: False,
     ) -> None:
         self.firmware_version = ""
+        self.lease_s = 0.0
         self.armed = False
         """Whether the interlock was closed on request, and has not been opened on request since."""
         self.interlock_closed = False
         self.bleed_off = False
         """Whether every bleed switch is confirmed off."""
-        self._clock, self._settings, self._halt, self._emergency = clock, settings, halt, emergency
-        self._thermometers = Thermometers(config)
+        self._clock, self._config, self._settings = clock, config, settings
+        self._halt, self._emergency = halt, emergency
+        self._thermometers = Thermometers(config, settings)
         self._bridge = Bridge(port, clock, trace, self._open_in_emergency)
-        self._chain = build_chain(self._bridge, clock, config)
-        self._ready = False
+        self._chain = build_chain(self._bridge, clock, config, settings)
+        self.switches = SwitchTest(self._chain, settings.cells, config.chain.bleed_settle_s)
+        self._rule = RereadRule(settings)
+        self._chips_under_v: float | None = settings.undervoltage_v
+        self._ready = self._chips_clear = False
         self._failures = self._failed_scans = self._rereads = 0
-        self._last: Scan | None = None
-        self._wire_test_s = 0.0
-        self._open_wires: tuple[int, ...] = ()
-        self._since_last_read: list[Finding] = []
+        self._wire_test_s = self._switch_test_s = 0.0
+        self._standing = NOTHING_ODD
+        """What is known of the wires, the switches and the firmware."""
+        self._report = NOTHING_ODD
+        """That, and what has been seen since the last reading."""
 
     def counters(self) -> dict[str, int]:
         """What has been ridden through."""
@@ -94,26 +83,48 @@ class Monitors:
         """Have the next scan test the sense wires."""
         self._wire_test_s = 0.0
 
-    def read(self) -> tuple[Scan | None, list[Finding]]:
-        """Scan every cell and sensor."""
-        findings, self._since_last_read = self._since_last_read, []
+    def read(self, noise_k: float = 0.0) -> tuple[Scan | None, ChainReport]:
+        """Scan every cell and sensor. `noise_k` is the sensors' known noise, which is no reason to read them again."""
+        scan = None
         try:
             if not self._ready:
                 self._connect()
-            scan, found = self._scan_twice_if_odd()
+            if self.switches.left_faults:
+                self.switches.clean_up()
+            self._rule.last = scan = self._scan_twice_if_odd(noise_k)
+            self._failures = 0
         except (BridgeError, ChainError) as error:
             self._failed_scans += 1
             self._failures += 1
-            self._ready &= self._failures < _FAILURES_BEFORE_RECONNECTING
+            chain = isinstance(error, ChainError)
+            self._ready &= self._failures < (
+                _CHAIN_FAILURES_BEFORE_RESTART if chain else _BRIDGE_FAILURES_BEFORE_REOPENING
+            )
             self.interlock_closed = False
-            return None, [*findings, self._explain(error)]
-        self._failures, self._last = 0, scan
-        return scan, findings + found
+            self._note(error, always=True)
+        report, self._report = self._report, self._standing
+        return scan, report
+
+    def hold_limits(self, demand: Demand, *, passed: bool) -> bool:
+        """Give the chips the lower limit for the current's direction. Returns whether they have it."""
+        settings = self._settings
+        if demand.current_a or not demand.armed:
+            self._rule.under_v = settings.low_cutoff_v if demand.current_a < 0 else settings.undervoltage_v
+        if self._chips_under_v != self._rule.under_v and passed:
+            self._chips_under_v = None
+            try:
+                self._chain.set_limits(settings.limits.cutoff_v, self._rule.under_v)
+                self._chips_under_v = self._rule.under_v
+            except (BridgeError, ChainError) as error:
+                self._note(error, always=True)
+        return self._chips_under_v == self._rule.under_v
 
     def hold_interlock(self, *, closed: bool, passed: bool) -> None:
         """Open the interlock, or close it or renew its lease. Only a scan that has `passed` does either of those."""
         try:
             if not closed:
+                if self.armed:
+                    self._switch_test_s = 0.0
                 was_closed, self.armed = self.armed or self.interlock_closed, False
                 if was_closed:
                     self.interlock_closed = self._bridge.open_interlock().interlock_closed
@@ -122,27 +133,49 @@ class Monitors:
                 self.armed, self.interlock_closed = True, status.interlock_closed
         except BridgeError as error:
             # The lease covers a bridge that did not hear.
-            self._note(error)
+            self._note(error, always=isinstance(error, ChainUncheckedError))
 
     def hold_bleed(self, demand: Demand, *, passed: bool) -> None:
         """Switch the bleed as demanded. After a failed scan it may only go off."""
+        flags = demand.bleed.tolist()
         try:
-            if not demand.bleed.any():
+            if True not in flags:
                 if not self.bleed_off:
                     self._chain.stop_bleed()
                     self.bleed_off = True
             elif passed:
                 self.bleed_off = False
-                self._chain.set_bleed(demand.bleed.tolist())
+                self._chain.set_bleed(flags)
         except (BridgeError, ChainError) as error:
             self._note(error)
             if passed:
-                self._since_last_read.append(Finding("bleed-unconfirmed", f"the bleed is not confirmed: {error}"))
+                self._report = self._report._replace(bleed_error=str(error))
+
+    def test_switches_if_due(self, demand: Demand) -> None:
+        """Call only after a good scan, with the supply confirmed off. In a run, the interlock is opened for it."""
+        began_s = self._clock.now_s()
+        if began_s < self._switch_test_s or not self._chips_clear or (demand.armed and not demand.bleed.any()):
+            return
+        self.hold_interlock(closed=False, passed=False)
+        self.bleed_off = False
+        try:
+            # A long chain takes one pass after each scan, so that the pack is never left unwatched for long.
+            while not (done := self.switches.run_pass()) and self._clock.now_s() - began_s < _SWITCH_TEST_SLICE_S:
+                pass
+        except (BridgeError, ChainError) as error:
+            self._note(error)
+            return
+        self.bleed_off = True
+        if done:
+            self._switch_test_s = began_s + SWITCH_TEST_S
+        self._learn(dead_switches=self.switches.dead or (), settling_error_v=self.switches.settling_error_v)
+        self.hold_bleed(demand, passed=True)
 
     def close(self) -> bool:
         """Open the interlock, end the bleed and let the port go. Returns whether the bleed is confirmed off."""
         with suppress(BridgeError):
             self._bridge.open_interlock()
+        self.bleed_off &= not self.switches.left_faults
         with suppress(BridgeError, ChainError):
             self._chain.stop_bleed()
             self.bleed_off = True
@@ -154,96 +187,94 @@ class Monitors:
             self.hold_interlock(closed=False, passed=False)
 
     def _connect(self) -> None:
-        self._last, self._wire_test_s = None, 0.0
+        self._rule.last, self._wire_test_s, self._switch_test_s = None, 0.0, 0.0
+        if self.armed:
+            # The handshake opens the interlock, which a running supply would report as a fault of its own.
+            self._halt()
         self.firmware_version = self._bridge.connect().firmware_version
+        if self.armed:
+            self.armed = self.interlock_closed = False
+            self._report = self._report._replace(reconnected=True)
+        self._learn(old_firmware="" if self._bridge.can_watch else self.firmware_version)
         self._bridge.configure(self._thermometers.windows)
+        self.lease_s = watch_chain(self._bridge, self._chain, self._config)
         self._chain.start()
         self._ready = self.bleed_off = True
 
-    def _scan_twice_if_odd(self) -> tuple[Scan, list[Finding]]:
-        """A second reading may only replace one that looks like a corrupt frame, which the chain's CRC can miss."""
-        last = self._last
-        scan, findings = self._scan()
-        if last is not None and _agree(last.cell_v, scan.cell_v, AGREE_V) and not self._newly_beyond(last, scan):
-            return scan, findings
-        loose = last is not None and opposite_jump(last.cell_v, scan.cell_v) is not None
-        if self.armed and any(finding.name in _SENSOR_FAULTS for finding in check_limits(scan, self._settings)):
-            return scan, findings
-        if self.armed and (loose or findings):
+    def _scan_twice_if_odd(self, noise_k: float) -> Scan:
+        scan = self._scan(noise_k)
+        if not (reread := self._rule.review(scan, self._report, armed=self.armed)):
+            return scan
+        if reread.genuine and self.armed:
             self._halt()
-        lone = last is not None and np.abs(lone_jumps_v(last.cell_v, scan.cell_v)).max() > OPEN_WIRE_JUMP_V
-        if loose or lone or self._newly_beyond(last, scan):
+        if reread.test_wires:
             self.test_wires_next()
         self._rereads += 1
         try:
-            second, more = self._scan()
+            return self._rule.choose(scan, self._scan(noise_k), reread)
         except (BridgeError, ChainError) as error:
             self._note(error)
-            return scan, findings
-        # A corrupt frame spoils one value, and the chips' own comparators never saw it.
-        genuine = loose or bool(findings) or _agree(scan.cell_v, second.cell_v, AGREE_V)
-        return scan._replace(temp_c=second.temp_c) if genuine else second, findings + more
+            return scan
 
-    def _newly_beyond(self, last: Scan | None, scan: Scan) -> bool:
-        return any(check_limits(scan, self._settings)) and not (last and any(check_limits(last, self._settings)))
-
-    def _scan(self) -> tuple[Scan, list[Finding]]:
+    def _scan(self, noise_k: float) -> Scan:
         now_s = self._clock.now_s()
         read = self._chain.scan(wires=now_s >= self._wire_test_s)
         if read.open_wires is not None:
-            self._open_wires, self._wire_test_s = read.open_wires, now_s + WIRE_TEST_S
+            self._wire_test_s = now_s + WIRE_TEST_S
+            self._standing = self._standing._replace(open_wires=read.open_wires)
+            self._report = self._report._replace(open_wires=read.open_wires)
+        if read.faults:
+            self._report = self._report._replace(
+                chip_faults=tuple(dict.fromkeys((*self._report.chip_faults, *read.faults)))
+            )
         status = self._bridge.status()
-        self.interlock_closed = status.interlock_closed
-        findings = list(self._findings(read, status))
-        if (read.faults or status.fault_line) and not self.armed:
+        self.interlock_closed, self._chips_clear = status.interlock_closed, not (read.faults or status.fault_line)
+        if self.armed and not status.interlock_closed:
+            self._note_trip(status.trip)
+        if not self._chips_clear and not self.armed:
             # Control does the latching. With the chips' bits cleared, each scan shows what is wrong now.
             try:
                 self._chain.clear_faults()
             except (BridgeError, ChainError) as error:
                 self._note(error)
-        volts = np.array(read.cell_v + read.device_v).round(VOLT_DECIMALS)
-        return Scan(volts[: len(read.cell_v)], volts[len(read.cell_v) :], self._temperatures(read, status)), findings
+        volts, cells = np.array(read.cell_v + read.device_v).round(VOLT_DECIMALS), len(read.cell_v)
+        return Scan(volts[:cells], volts[cells:], np.array(self._temperatures(read, status, noise_k)))
 
-    def _temperatures(self, read: ChainScan, status: Status) -> Floats:
+    def _temperatures(self, read: ChainScan, status: Status, noise_k: float) -> list[float]:
         """A jump has the bridge sampled again, which is quick. The chain's driver has read its own jumps twice."""
-        temp_c = self._thermometers.temp_c(status.thermistor_codes, read.external_codes)
-        if self._last is None or _agree(self._last.temp_c, temp_c, AGREE_K):
-            return temp_c
-        self._rereads += 1
-        second_c = self._thermometers.temp_c(self._bridge.status().thermistor_codes, read.external_codes)
-        return temp_c if _agree(temp_c, second_c, AGREE_K) else second_c
+        convert, last = self._thermometers.temp_c, self._rule.last
+        first_c = convert(status.thermistor_codes, read.external_codes)
+        if last is not None and temperatures_agree(last.temp_c.tolist(), first_c, noise_k):
+            return first_c
+        self._rereads += last is not None
+        second_c = convert(self._bridge.status().thermistor_codes, read.external_codes)
+        if temperatures_agree(first_c, second_c, noise_k):
+            return first_c
+        third_c = convert(self._bridge.status().thermistor_codes, read.external_codes)
+        return list(map(median, zip(first_c, second_c, third_c, strict=True)))
 
-    def _findings(self, read: ChainScan, status: Status) -> Iterator[Finding]:
-        for wire in self._open_wires:
-            yield Finding("open-wire", f"a sense wire of cell {wire} is open", wire)
-        for device, name, cells in read.faults:
-            cell = cells[0] if cells else None
-            message = f"monitor {device} reports {name}" + (f" on cell {cell}" if cell else "")
-            yield Finding(_CHIP_FAULTS.get(name, "chip-fault"), message, cell)
-        if self.armed and not status.interlock_closed:
-            message = f"the bridge opened the interlock: {_TRIPS.get(status.trip, 'it was reset')}"
-            yield Finding("scan-late" if status.trip is Trip.LEASE else "interlock-open", message)
+    def _note_trip(self, trip: Trip) -> None:
+        self._report = self._report._replace(trip=trip.name.lower())
+        if trip is Trip.THERMISTOR and self._bridge.can_watch:
+            self._report = self._report._replace(trip_sensor=self._thermometers.sensor(self._bridge.inspect().channel))
 
-    def _note(self, error: BridgeError | ChainError) -> None:
-        """Keep a failure for the next reading if it will not simply show again there."""
-        finding = self._explain(error)
-        if finding.name in ("bridge-reboot", "chip-reset"):
-            self._since_last_read.append(finding)
+    def _learn(self, **facts: object) -> None:
+        self._standing = self._standing._replace(**facts)  # type: ignore[arg-type]
+        self._report = self._report._replace(**facts)  # type: ignore[arg-type]
 
-    def _explain(self, error: BridgeError | ChainError) -> Finding:
-        if isinstance(error, ChainError):
-            self._ready &= error.kind != "chip-reset"
-            first_cell = sum(self._settings.device_cells[: error.device - 1]) + 1 if error.device else None
-            return Finding(error.kind, str(error), first_cell)
-        if isinstance(error, BridgeRebootedError):
-            self._ready = False
-            return Finding("bridge-reboot", str(error))
-        if isinstance(error.__cause__, PortError):
-            self._ready = False
-            return Finding("bridge-unplugged", str(error))
-        return Finding("bridge-silent", str(error))
+    def _note(self, error: BridgeError | ChainError, *, always: bool = False) -> None:
+        """Report a failure. Unless `always`, only one that would not simply show again at the next scan."""
+        name, device = _failure_name(error), error.device if isinstance(error, ChainError) else None
+        self._ready &= name not in ("chip-reset", "bridge-reboot", "bridge-unplugged")
+        if always or name in ("bridge-reboot", "chip-reset"):
+            self._report = self._report._replace(errors=(*self._report.errors, (name, str(error), device)))
 
 
-def _agree(one: Floats, other: Floats, within: float) -> bool:
-    with np.errstate(invalid="ignore"):  # An open sensor is infinite in both.
-        return not (np.abs(one - other) > within).any()
+def _failure_name(error: BridgeError | ChainError) -> str:
+    if isinstance(error, ChainError):
+        return error.kind
+    if isinstance(error, ChainUncheckedError):
+        return "chain-errors"
+    if isinstance(error, BridgeRebootedError):
+        return "bridge-reboot"
+    return "bridge-unplugged" if isinstance(error.__cause__, PortError) else "bridge-silent"

@@ -52,6 +52,7 @@ class BridgeEmulator(BridgeBoard):
     """The firmware's behaviour in Python: it needs no compiler, and is the faster of the two."""
 
     _VERSION = (1, 1, 0)
+    _abandoned_s = math.inf
 
     def interlock_closed(self, now_s: float) -> bool:
         if now_s > self._now_s:

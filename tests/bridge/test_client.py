@@ -103,6 +103,22 @@ def test_a_reply_that_comes_after_its_call_failed_is_not_taken_for_the_next(rig)
     assert len(rig.chips.commands) == 2
 
 
+@pytest.mark.parametrize("stall_s", [0.25, 0.7])
+@pytest.mark.parametrize("lost", [False, True])
+def test_a_write_that_stalls_costs_only_its_time(rig, stall_s, lost):
+    write = rig.port.write
+
+    def stall_once(data):
+        rig.port.write = write
+        rig.clock.sleep(stall_s)
+        if not lost:
+            write(data)
+
+    rig.port.write = stall_once
+    assert rig.bridge.renew().interlock_closed
+    assert rig.closed_after(2.7)
+
+
 def test_renewing_works_after_the_host_was_slow_to_read_a_reply(rig):
     read_port = rig.port.read
     rig.port.read = lambda timeout_s: (read_port(timeout_s), rig.clock.sleep(0.9))[0]

@@ -4,6 +4,7 @@ import struct
 
 import pytest
 
+from drivers.emulators.bridge import ReleasedBridgeEmulator
 from firmware_bridge import protocol
 from firmware_bridge.messages import (
     LEASE_S,
@@ -13,6 +14,7 @@ from firmware_bridge.messages import (
     ThermistorWindow,
     Transaction,
     Trip,
+    Watch,
 )
 from firmware_bridge.protocol import BYTE_S, STAMP, WORD_MASK, Operation, Result
 from tests.bridge.rig import WINDOWS, Rig, counting, read, request
@@ -27,7 +29,7 @@ def rig(firmware):
 
 def test_the_interlock_is_open_from_reset_until_armed(rig):
     assert not rig.closed_after(0)
-    assert rig.bridge.connect() == (1, "1.0.0", 2)
+    assert rig.bridge.connect() == (1, "1.1.0", 2)
     with pytest.raises(BridgeError, match="limits have not been set"):
         rig.bridge.arm()
     rig.bridge.configure(WINDOWS)
@@ -154,8 +156,35 @@ def test_a_fault_that_a_later_transaction_clears_still_opens_it(rig):
 @pytest.mark.parametrize(("code", "closed"), [(999, False), (1000, True), (3000, True), (3001, False)])
 def test_each_thermistor_limit_trips_just_past_it_without_the_host(rig, channel, code, closed):
     rig.armed().codes[channel] = code + channel
-    assert rig.closed_after(0.25) is closed
+    assert [rig.closed_after(0.251) for _ in range(4)] == [True, True, True, closed]
     assert rig.bridge.renew()[:2] == (closed, Trip.NONE if closed else Trip.THERMISTOR)
+    assert rig.bridge.inspect().channel == (0 if closed else channel + 1)
+
+
+@pytest.mark.parametrize(("one_in", "trips"), [(2, True), (10, True), (13, False), (240, False)])
+def test_a_stray_sample_is_forgiven_and_an_intermittent_sensor_is_not(firmware, one_in, trips):
+    rig = Rig(firmware, usb_latency_s=0).armed()
+    for sample in range(130):
+        rig.codes[4] = 2000 if sample % one_in else 4095
+        rig.closed_after(0.251)
+        rig.bridge.status()  # The host's own samples do not count.
+        status = rig.bridge.renew()
+    assert status.trip is (Trip.THERMISTOR if trips else Trip.NONE)
+
+
+def test_a_stray_sample_does_not_refuse_arming(rig):
+    rig.ready().closed_after(0.3)
+    rig.bridge.status()
+    rig.board.bad_samples.add(2)
+    assert (rig.bridge.arm().interlock_closed, rig.board.bad_samples) == (True, set())
+
+
+def test_the_host_can_shorten_the_lease_until_the_next_handshake(firmware):
+    rig = Rig(firmware, usb_latency_s=0, reboot_on_open=False).ready()
+    rig.bridge.watch(Watch(lease_s=1.2))
+    rig.bridge.arm()
+    assert [rig.closed_after(1.19), rig.closed_after(0.02)] == [True, False]
+    assert rig.armed().closed_after(2.9)
 
 
 def test_the_default_window_watches_nothing_and_new_limits_act_at_once(rig):
@@ -199,7 +228,7 @@ def test_a_new_handshake_opens_it_and_forgets_the_limits(firmware):
 @pytest.mark.parametrize("greeting", [b"", b"\2", b"\1\0"])
 def test_a_host_of_another_version_is_told_ours_and_gets_no_session(rig, greeting):
     rig.armed()
-    assert rig.inject(request(Operation.HELLO, 7, greeting))[0][5] == b"\1\1\0\0"
+    assert rig.inject(request(Operation.HELLO, 7, greeting))[0][5] == b"\1\1\1\0"
     assert not rig.closed_after(0)
     assert rig.inject(request(Operation.STATUS, 8))[0][3] == Result.NO_SESSION
 
@@ -228,7 +257,7 @@ def test_a_lost_link_fails_calls_in_half_a_second_and_the_lease_runs_out(rig, fa
     assert not rig.board.interlock_closed(0.2 + LEASE_S)
 
 
-def test_the_bridge_never_talks_to_the_chips_by_itself(rig):
+def test_the_bridge_does_not_talk_to_chips_that_it_was_not_told_to_watch(rig):
     rig.armed().chips.pending = b"unread"
     for _ in range(20):
         rig.closed_after(0.4)
@@ -297,6 +326,23 @@ def test_spi_timing(rig, first, expected_us):
     assert (rig.chips.times_s[1] - rig.chips.times_s[0]) * 1e6 == pytest.approx(expected_us, abs=2)
 
 
+@pytest.mark.parametrize(
+    ("gate", "passes"),
+    [
+        (read(6, 1, expect=counting(4, 3)), True),
+        (read(6, 1, expect=counting(4, 1)), False),
+        (read(3, 1, expect=b"\0\1\2\3"), False),
+        (read(2, 0xC1, handshake=False, expect=b"\x01\xc2"), True),
+        (read(2, 0xE1, handshake=False, expect=b"\x01\xe2"), False),
+    ],
+)
+def test_a_gate_ends_its_batch_unless_the_reply_ends_as_expected(firmware, gate, passes):
+    for board in (firmware, ReleasedBridgeEmulator):
+        rig = Rig(board).ready()
+        exchanges = rig.bridge.transact([read(4), gate, *[read(40)] * 9])
+        assert len(exchanges) == len(rig.chips.commands) == (11 if passes else 2)
+
+
 def test_a_damaged_reply_is_fetched_again_at_once_without_running_twice(rig):
     retries, start_s = rig.ready().bridge.retries, rig.clock.now_s()
     rig.board.corrupt_next_reply = True
@@ -324,7 +370,13 @@ def test_the_sequence_window(rig, step, result):
     ("operation", "body"),
     [
         (0, b""),
-        (9, b""),
+        (11, b""),
+        (Operation.INSPECT, b"\0"),
+        (Operation.WATCH, bytes(6)),
+        (Operation.WATCH, struct.pack("<HBHH", 999, 2, 0, 0)),
+        (Operation.WATCH, struct.pack("<HBHH", 3001, 2, 0, 0)),
+        (Operation.WATCH, struct.pack("<HBHH", 3000, 15, 0, 0)),
+        (Operation.TRANSACT, protocol.encode_transaction(read(4, expect=bytes(4)))[:-1]),
         (Operation.STATUS, b"\0"),
         (Operation.OPEN, b"\0"),
         (Operation.ARM, b"\0" * 3),

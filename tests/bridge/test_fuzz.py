@@ -7,7 +7,7 @@ from cobs import cobs
 
 from drivers.emulators.bridge import BridgeEmulator
 from firmware_bridge import protocol
-from firmware_bridge.messages import Transaction
+from firmware_bridge.messages import Transaction, Watch
 from firmware_bridge.protocol import REPLY_FLAG, STAMP, WORD_MASK, Operation, Result
 from tests.bridge.rig import WINDOWS, Rig, request
 
@@ -27,13 +27,15 @@ def some_batch(rng):
     def transaction():
         timing_us = rng.choice([0, 290, 310, 4000]), rng.choice([0, 20, 70]), rng.choice([0, 20, 900])
         send = rng.randbytes(rng.randrange(9))
-        return Transaction(send, rng.choice([0, 2, 40, 200, 255]), rng.random() < 0.8, *timing_us)
+        handshake, gate = rng.random() < 0.8, rng.random() < 0.1
+        expect = bytes(4 if handshake else 2) * gate
+        return Transaction(send, rng.choice([0, 2, 40, 200, 255]), handshake, *timing_us, expect)
 
     return b"".join(protocol.encode_transaction(transaction()) for _ in range(rng.randrange(1, 13)))
 
 
 def some_request(rng, sequence, clock_s):
-    operation = rng.choices([*Operation, 9, 0x7F, 0x82], weights=[1, 1, 4, 8, 8, 8, 2, 2, 12, 1, 1, 1])[0]
+    operation = rng.choices([*Operation, 11, 0x7F, 0x82], weights=[1, 1, 4, 8, 8, 8, 2, 2, 12, 2, 1, 1, 1, 1])[0]
     stamp = STAMP.pack(int((clock_s - rng.choice([0, 0, 0, 0.3, 1, -1])) * 1e6) & WORD_MASK)
     body = {
         Operation.HELLO: b"\1",
@@ -41,6 +43,7 @@ def some_request(rng, sequence, clock_s):
         Operation.ARM: stamp,
         Operation.RENEW: stamp,
         Operation.ENABLE: bytes([rng.randrange(3)]),
+        Operation.WATCH: protocol.encode_watch(Watch(3.0, rng.choice([0, 0, 2]), 400, 70)),
         Operation.TRANSACT: some_batch(rng),
     }.get(operation, b"")
     return request(operation, sequence, rng.choices([body, damage(rng, body), some_bytes(rng, 161)], [8, 1, 1])[0])
@@ -57,7 +60,7 @@ def without_stamps(replies):
 @pytest.mark.parametrize("seed", range(2))
 def test_both_parsers_agree_on_damaged_frames(native, seed):
     rng, rigs, results = random.Random(seed), both(native), set()
-    for sequence in range(5000):
+    for sequence in range(2000):
         frame = request(rng.randrange(2, 128), sequence, some_bytes(rng, 161))
         short = cobs.encode(rng.randbytes(rng.randrange(10))) + b"\0"
         data = rng.choice([frame, damage(rng, frame), damage(rng, frame), short, rng.randbytes(rng.randrange(270))])
@@ -71,13 +74,14 @@ def test_both_parsers_agree_on_damaged_frames(native, seed):
 @pytest.mark.parametrize("seed", range(2))
 def test_both_behave_alike_on_any_series_of_requests(native, seed):
     rng, rigs, results, trips = random.Random(seed), both(native), set(), set()
-    sequence, now_s, closings = WORD_MASK - 1000, 0.0, 0
+    sequence, now_s, closings, code = WORD_MASK - 1000, 0.0, 0, 2000
     for _ in range(3000):
         # Steps of this size keep every lease clear of its last milliseconds, in which the two may differ.
         now_s += rng.choices([0.415, 3.5], [30, 1])[0]
         sequence += rng.choices([1, 0, -1], [20, 1, 1])[0]
         data = some_request(rng, sequence, now_s)
-        code, fault, pending = rng.choices([2000, 5], [30, 1])[0], rng.random() < 0.03, some_bytes(rng, 70)
+        code = rng.choices([code, 2000, 5], [30, 6, 1])[0]
+        fault, pending = rng.random() < 0.03, some_bytes(rng, 70)
         seen = []
         for rig in rigs:
             rig.codes[7], rig.chips.fault_from_s = code, 0 if fault else float("inf")

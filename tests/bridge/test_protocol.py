@@ -49,7 +49,7 @@ def test_transactions_survive_with_their_times_rounded_up(batch):
     decoded = protocol.decode_batch(b"".join(map(protocol.encode_transaction, batch)))
     for sent, received in zip(batch, decoded, strict=True):
         assert sent[:3] == received[:3]
-        assert all(0 <= after - before < 10 for before, after in zip(sent[3:], received[3:], strict=True))
+        assert all(0 <= after - before < 10 for before, after in zip(sent[3:6], received[3:6], strict=True))
 
 
 @pytest.mark.parametrize(
@@ -57,11 +57,12 @@ def test_transactions_survive_with_their_times_rounded_up(batch):
     [
         (protocol.decode_batch, lambda batch: b"".join(map(protocol.encode_transaction, batch))),
         (protocol.decode_exchanges, lambda found: b"".join(protocol.encode_exchange(*item) for item in found)),
+        (protocol.decode_watch, protocol.encode_watch),
         (protocol.decode_windows, protocol.encode_windows),
         (protocol.decode_status, lambda status: protocol.encode_status(*status[1:])),
     ],
 )
-@given(st.sampled_from([0, 2, 3, 8, 9, 26, 48]), st.data())
+@given(st.sampled_from([0, 2, 3, 7, 8, 9, 26, 48]), st.data())
 def test_a_body_is_refused_or_means_exactly_its_bytes(decode, encode, length, data):
     octets = data.draw(st.sampled_from([st.integers(0, 1), st.integers(0, 255)]))
     body = bytes(data.draw(st.lists(octets, min_size=length, max_size=length)))

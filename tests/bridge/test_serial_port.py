@@ -74,9 +74,19 @@ def test_a_vanished_port_raises_and_comes_back_under_a_new_name(line, tmp_path, 
     assert os.read(terminal.master, 10) == b"x"
 
 
-def test_a_write_that_nobody_takes_times_out(line):
-    with pytest.raises(PortError, match="timeout"):
-        line[1].write(bytes(1_000_000))
+def test_a_write_that_nobody_takes_is_lost_and_leaves_the_port_open(line):
+    terminal, port = line
+    port.write(bytes(1_000_000))
+    os.write(terminal.master, b"x")
+    assert port.read(5) == b"x"
+
+
+def test_a_stall_inside_a_write_is_no_failure(line, monkeypatch):
+    terminal, port = line
+    write = os.write
+    monkeypatch.setattr(os, "write", lambda *arguments: (write(*arguments), time.sleep(0.25))[0])
+    port.write(b"late")
+    assert os.read(terminal.master, 10) == b"late"
 
 
 def test_a_session_in_real_time(line, tmp_path):

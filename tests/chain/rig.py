@@ -1,5 +1,6 @@
 """The driver on an emulated chain, through the real bridge client."""
 
+import re
 from dataclasses import fields
 
 from drivers.emulators.bridge import BridgeEmulator
@@ -17,12 +18,29 @@ QUIRKS = {
     **{name: ChainQuirks(**{name: value}) for name, value in _TURNED.items()},
     "all": ChainQuirks(**_TURNED),
 }
+# Those that bear on waking, resetting and writing to the chips, for the tests that are too slow to try every one.
+CONTACT_QUIRKS = [
+    "default",
+    "all",
+    *(name for name in _TURNED if re.search("report|ack|wake|watchdog|enable|reset|relays|break", name)),
+]
 
 
 class Rig:
     """`volts` are the true cell voltages, all different."""
 
-    def __init__(self, cells=30, quirks=QUIRKS["default"], *, wired=None, seed=0, noise_v=0.0, start=True, **settings):
+    def __init__(
+        self,
+        cells=30,
+        quirks=QUIRKS["default"],
+        *,
+        wired=None,
+        seed=0,
+        noise_v=0.0,
+        start=True,
+        board=BridgeEmulator,
+        **settings,
+    ):
         self.layout = ChainLayout.spread(cells)
         self.settings = ChainSettings(**{"over_v": 4.25, "under_v": 2.0} | settings)
         wired = ChainLayout.spread(wired or cells)
@@ -40,7 +58,7 @@ class Rig:
         )
         self.faults, self.chips = self.emulator.faults, self.emulator.chips
         self.requests = 0
-        self.board = BridgeEmulator(self.emulator, lambda: [2048] * 12)
+        self.board = board(self.emulator, lambda: [2048] * 12)
         self.bridge = Bridge(EmulatedPort(self.board, self.clock), self.clock, self._count)
         self.bridge.connect()
         self.chain = self.new_host()

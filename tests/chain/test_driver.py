@@ -4,8 +4,9 @@ import math
 
 import pytest
 
+from drivers.emulators.chain import ChainQuirks
 from drivers.isl94212 import Chain, ChainError, ChainLayout, ChainSettings, ChipFault, frames
-from tests.chain.rig import STEP_V, Rig
+from tests.chain.rig import CONTACT_QUIRKS, STEP_V, Rig
 
 
 def test_spread():
@@ -80,7 +81,7 @@ def test_round_trips(count):
     assert rig.requests - before == 2 * 20
 
 
-def test_limits_trip_on_the_first_scan_and_latch(cells, quirks):
+def test_limits_trip_on_the_first_reading_and_latch(cells, quirks):
     rig = Rig(cells, quirks)
     top = rig.layout.devices
     rig.volts[-1], rig.volts[5] = 4.25 - STEP_V, 2.0 + STEP_V
@@ -111,7 +112,58 @@ def test_open_wire(wire, named):
     rig.faults.open_wires[wire] = 0.2
     assert rig.chain.scan().faults == ()
     assert rig.chain.scan(wires=True).open_wires == named
-    assert rig.fault_line()
+    assert rig.any_latched()
+    assert rig.fault_line() == (wire <= 10)
+
+
+def test_the_weaker_wire_test_can_miss_an_open_wire():
+    for needs_1_ma, named in ((True, ()), (False, (5,))):
+        rig = Rig(30, ChainQuirks(wires_need_1_ma=needs_1_ma), wire_test_ma=0.15)
+        rig.faults.open_wires[5] = 0.2
+        assert rig.chain.scan(wires=True).open_wires == named
+
+
+def test_an_open_wire_is_found_whatever_the_chip_is_like(cells, quirks):
+    rig = Rig(cells, quirks)
+    rig.faults.open_wires[3] = 0.2
+    assert rig.chain.scan(wires=True).open_wires in ((3,), (2,))
+
+
+def test_a_chip_that_trips_above_its_external_limit_refuses_a_cool_sensor():
+    rig = Rig(30, ChainQuirks(external_trips_below=False), external_inputs=((1, 2),), external_hot_code=5000)
+    rig.external = {(1, 2): 0.5}
+    assert rig.chain.scan().faults == (ChipFault(1, "overtemperature", ()),)
+
+
+def test_the_eeprom_is_checked_at_the_start_and_with_the_wires(cells):
+    rig = Rig(cells)
+    top = rig.layout.devices
+    rig.faults.corrupt_eeproms.add(top)
+    assert rig.chain.scan(wires=True).faults == (ChipFault(top, "eeprom", ()),)
+    rig.chain = rig.new_host()
+    rig.chain.start()
+    rig.chain.clear_faults()
+    assert rig.chain.scan().faults == (ChipFault(top, "eeprom", ()),)
+    rig.faults.corrupt_eeproms.clear()
+    rig.chain.start()
+    assert rig.chain.scan().faults == ()
+
+
+def test_one_monitors_limits_can_be_changed_and_are_kept():
+    rig = Rig(30)
+    rig.chain.set_limits(4.25, 3.665, device=3)
+    for _ in range(4):
+        assert rig.reads_true().faults == (ChipFault(3, "undervoltage", (21, 22)),)
+    assert rig.chain.retries == 0
+
+
+def test_a_slow_board_needs_a_longer_wait(cells):
+    for settle_s, right in ((0.01, False), (0.04, True)):
+        rig = Rig(cells, ChainQuirks(filter_s=0.003), bleed_settle_s=settle_s)
+        rig.bleed(2)
+        assert (rig.error_v(rig.chain.scan()) < STEP_V) == right
+    rig.chain.stop_bleed()
+    rig.reads_true()
 
 
 def test_hot_external_input(cells, quirks):
@@ -179,6 +231,7 @@ LEFT_BEHIND = {
 
 
 @pytest.mark.parametrize("state", LEFT_BEHIND)
+@pytest.mark.parametrize("quirks", CONTACT_QUIRKS, indirect=True)
 def test_a_new_host_starts_or_stops_the_bleed_from_any_state(cells, quirks, state):
     for action in ("stop_bleed", "start"):
         rig = Rig(cells, quirks)

@@ -8,6 +8,7 @@ import pytest
 from drivers.emulators.chain import ChainEmulator, ChainFaults, ChainQuirks
 from drivers.emulators.noise import Noise
 from drivers.isl94212 import frames
+from drivers.isl94212.registers import cell_volts
 from tests.chain.rig import STEP_V, Rig
 
 FULL = tuple(range(1, 13))
@@ -49,10 +50,10 @@ def test_default_totalizer_and_single_report(chain):
     write(chain, 2, 0x10, 0x1000)
     for scan in range(1, 10):
         ask(chain, 15, 3, 0x01, scan)
-        assert chain.fault_asserted(scan + 0.5) == (scan >= 8)
+        assert not chain.fault_asserted(scan + 0.5)  # The pin is the master's own.
         assert chain.take_pending(scan + 0.5) == (frames.encode_word(2, 2, 4, 0x20) if scan == 8 else b"")
     write(chain, 2, 0x04, 0, 10)
-    assert chain.fault_asserted(10)  # the detail register has not been cleared
+    assert chain.chips[1].setup[4] == 0x20  # The detail register has not been cleared.
 
 
 def test_each_watchdog_is_fed_separately_and_waking_resumes_the_bleed(chain):
@@ -68,19 +69,29 @@ def test_each_watchdog_is_fed_separately_and_waking_resumes_the_bleed(chain):
     assert chain.bleeding(2.4)[::12] == (True, False, True)
 
 
-def test_lead_resistance_shows_unless_the_bleed_has_settled(chain):
-    chain.faults.lead_ohm = {1: 1.0}
-    write(chain, 1, 0x14, 1)
-    write(chain, 1, 0x13, 0x201)
-    ask(chain, 15, 3, 0x11)
-    for now_s, shift_v in ((0.002, 3.6 / 330), (0.01, 0.0)):
-        ask(chain, 15, 3, 0x01, now_s)
-        volts = [frames.decode(ask(chain, 1, 1, cell, now_s + 0.001)).data * STEP_V for cell in (1, 2)]
-        assert volts == pytest.approx([3.6 - shift_v, 3.6 + shift_v], abs=STEP_V)
+@pytest.mark.parametrize(
+    ("quirks", "expected_v"),
+    [
+        ({}, [5.0, 0.0, 5.0]),
+        ({"bleed_shifts_neighbours": False}, [3.6, 0.0, 3.611]),
+        ({"standard_circuit": False}, [3.6, 3.589, 3.611]),
+    ],
+)
+def test_a_bleed_shows_until_it_has_settled(quirks, expected_v):
+    chain = ChainEmulator([FULL], lambda: [3.6] * 12, quirks=ChainQuirks(**quirks))
+    chain.faults.lead_ohm = {2: 1.0}
+    for frame in (frames.encode_alone_write(2, 0x14, 2), frames.encode_alone_write(2, 0x13, 0x201)):
+        chain.command(frame, 0.0)
+    chain.command(frames.encode_alone_command(3, 0x11), 0.0)
+    for now_s, wanted_v in ((0.0005, expected_v), (0.005, [3.6] * 3)):
+        chain.command(frames.encode_alone_command(3, 1), now_s)
+        replies = [chain.command(frames.encode_alone_command(1, cell), now_s + 0.001).data for cell in (1, 2, 3)]
+        assert [cell_volts(int.from_bytes(one) & 0x3FFF) for one in replies] == pytest.approx(wanted_v, abs=0.012)
+        assert cell_volts(int.from_bytes(replies[2]) & 0x3FFF) == pytest.approx(wanted_v[2], abs=0.001)
 
 
 def test_sensing_faults():
-    rig = Rig(24)
+    rig = Rig(24, ChainQuirks(standard_circuit=False))
     faults = rig.faults
     faults.open_wires[3], faults.frozen_cells, faults.zero_cells, faults.stuck_bleed = 0.3, {7}, {24}, {9}
     rig.chain.scan()

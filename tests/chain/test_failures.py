@@ -4,6 +4,7 @@ import math
 
 import pytest
 
+from drivers.emulators.bridge import BridgeEmulator, ReleasedBridgeEmulator
 from drivers.emulators.spi import SpiAnswer
 from drivers.isl94212 import ChainError, frames
 from firmware_bridge.messages import BridgeError
@@ -137,6 +138,32 @@ def test_a_pause_turned_into_a_ping_is_noticed():
     waiting = once(rig, INHIBIT, lambda _, send: send(frames.encode_command(3, 3, 0x0C)))
     rig.reads_true()
     assert not waiting
+
+
+@pytest.mark.parametrize("lost", [1, 3])
+@pytest.mark.parametrize("board", [BridgeEmulator, ReleasedBridgeEmulator])
+def test_no_scan_follows_a_pause_that_was_lost(cells, board, lost):
+    rig, left = Rig(cells, board=board), [None] * lost
+    pauses = INHIBIT, frames.encode_alone_command(3, 0x11)
+    rig.bleed(1, cells)
+    rig.tamper(lambda frame, send: left.pop() or SpiAnswer() if left and frame in pauses else send(frame))
+    assert (rig.reads_true().faults, rig.any_latched(), left, rig.bleeding()) == ((), False, [], [1, cells])
+
+
+def test_a_read_that_noise_turns_into_a_scan_gives_no_reading_of_a_bleeding_cell():
+    for first_try in (True, False):
+        rig, seen = Rig(12), []
+        rig.bleed(2)
+        rig.move()  # So that the cells are read a second time.
+
+        def change(frame, send, first_try=first_try, seen=seen):
+            seen += [frame] * (frame == frames.encode_alone_command(1, 1))
+            hit = seen == [frame] * (1 if first_try else 2)
+            return send(frames.encode_alone_command(3, 1) if hit else frame)
+
+        rig.tamper(change)
+        assert (rig.reads_true().faults, rig.fault_line()) == ((), False)
+        assert rig.chain.retries > 0
 
 
 @pytest.mark.parametrize(

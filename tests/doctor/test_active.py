@@ -5,10 +5,13 @@ from hypothesis import strategies as st
 from bms.bench.faults import INJECTABLE
 from bms.control.protection import Protection
 from bms.control.settings import Limits, Timing
+from bms.doctor.advice import advise
 from drivers.emulators import bridge as bridge_emulator
+from drivers.emulators.chain import ChainQuirks
 from drivers.emulators.supply import SupplyEmulator, SupplyQuirks
 from drivers.isl94212 import Chain, ChainError
 from firmware_bridge.client import Bridge
+from firmware_bridge.messages import Watch
 from tests.doctor.rig import EVERYTHING, Clinic
 
 BLEED, CURRENT, INTERLOCK = EVERYTHING
@@ -20,6 +23,10 @@ def assert_left_off(clinic):
     assert clinic.is_off
     assert bench.supply_off
     assert bench.bleed_off
+
+
+def bled_alone(clinic):
+    return [cells[0] for cells in clinic.bled if len(cells) == 1]
 
 
 def when_flowing(clinic, action):
@@ -49,7 +56,8 @@ def when_flowing(clinic, action):
 def test_a_sound_bench(tmp_path, options):
     clinic = Clinic(tmp_path, EVERYTHING, **options).run()
     assert clinic.session.passed, clinic.session.checks
-    assert clinic.bled == [[cell] for cell in range(1, clinic.config.pack.cells + 1)]
+    assert bled_alone(clinic) == list(range(1, clinic.config.pack.cells + 1))
+    assert clinic.checks[BLEED].status == "ok"
     assert clinic.peak_a == pytest.approx(0.26, abs=0.01)
     assert clinic.world.charge_ah < 0.002
     assert len(clinic.plans) == 1
@@ -58,9 +66,27 @@ def test_a_sound_bench(tmp_path, options):
 
 
 def test_the_bleed_test_claims_no_more_than_it_sees(tmp_path):
-    clinic = Clinic(tmp_path, [BLEED]).inject("bleed-stuck:5").run()
-    assert clinic.checks[BLEED][1:3] == ("warn", "24 switches confirmed by register, current not seen")
+    clinic = Clinic(tmp_path, [BLEED], chain_quirks=ChainQuirks(standard_circuit=False)).inject("bleed-stuck:5").run()
+    assert clinic.checks[BLEED].status == "warn"
+    assert "24 switches confirmed by register, current not seen" in clinic.checks[BLEED].found
     assert clinic.peak_a == 0
+
+
+@pytest.mark.parametrize(("fault", "step"), [("bleed-stuck", "Cells"), ("bleed-dead", BLEED)])
+def test_the_standard_circuit_shows_a_broken_switch(tmp_path, fault, step):
+    clinic = Clinic(tmp_path, EVERYTHING).inject(f"{fault}:5").run()
+    assert clinic.named("fail") == [step]
+    assert "cell 5" in clinic.checks[step].found
+    assert clinic.checks[step].advice == advise(fault)
+
+
+def test_the_settling_time_is_measured_and_its_advice_works(tmp_path):
+    options = {"cells": 12, "chain_quirks": ChainQuirks(filter_s=0.003), "sensor_noise": 4.0}
+    slow = Clinic(tmp_path, [BLEED], **options).run()
+    # 1.5 times 3.8 V falls to 1 mV in 8.6 time constants, after the gate's 1 ms.
+    assert (slow.named("fail"), slow.session.bench.bleed_settle_s) == ([BLEED], 0.03)
+    assert "bleed_settle_s = 0.045" in slow.checks[BLEED].advice.fix
+    assert Clinic(tmp_path, [BLEED], sections={"chain": {"bleed_settle_s": 0.045}}, **options).run().session.passed
 
 
 def test_a_bleed_switch_that_is_not_confirmed(tmp_path, monkeypatch):
@@ -75,11 +101,10 @@ def test_a_bleed_switch_that_is_not_confirmed(tmp_path, monkeypatch):
     assert clinic.peak_a == 0
 
 
-def test_an_empty_cell_is_not_bled(tmp_path):
+def test_an_empty_cell_is_only_pulsed(tmp_path):
     clinic = Clinic(tmp_path, [BLEED])
     clinic.world.cells.soc[2] = 0.0
-    assert clinic.run().checks[BLEED].status == "skip"
-    assert clinic.bled == [[cell] for cell in range(1, 25) if cell != 3]
+    assert bled_alone(clinic.run()) == [cell for cell in range(1, 25) if cell != 3]
 
 
 def test_nothing_runs_without_consent(tmp_path):
@@ -145,7 +170,7 @@ def test_an_interlock_that_does_not_stop_the_supply(tmp_path):
 
 
 def test_a_lease_that_never_lapses(tmp_path, monkeypatch):
-    monkeypatch.setattr(bridge_emulator, "LEASE_S", 600.0)
+    monkeypatch.setattr(bridge_emulator.protocol, "decode_watch", lambda _: Watch(600.0, 2, 400, 90))
     clinic = Clinic(tmp_path, BOTH).run()
     assert clinic.named("fail") == [INTERLOCK]
     assert "still holds it closed" in clinic.checks[INTERLOCK].found
@@ -252,6 +277,7 @@ def test_the_lease_is_renewed_only_after_a_passing_check(tmp_path, monkeypatch):
     monkeypatch.setattr(Protection, "check", noting_check)
     monkeypatch.setattr(Bridge, "_lease", lambda *arguments: (order.append("lease"), lease(*arguments))[1])
     clinic = Clinic(tmp_path, [CURRENT])
+    clinic.cues["confirm"] = order.clear  # The provoked faults before this are meant to be refused a lease.
     when_flowing(clinic, lambda: clinic.inject("scan-lost"))
     clinic.run()
     assert order[-2:] == ["failed", "failed"]

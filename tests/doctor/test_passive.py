@@ -2,9 +2,10 @@ import dataclasses
 import os
 from pathlib import Path
 
+import numpy as np
 import pytest
 
-from bms.control.faults import FAULTS
+from bms.control.faults import FAULTS, Reaction
 from bms.doctor import advice, ports
 from bms.doctor.session import PASSIVE
 from bms.files.stored import save_json
@@ -12,6 +13,7 @@ from bms.service.saved_state import STATE_FILE, SavedFault, SavedState
 from drivers.emulators.chain import ChainQuirks
 from drivers.emulators.supply import SupplyEmulator, SupplyQuirks
 from firmware_bridge import protocol
+from firmware_bridge.messages import Trip
 from firmware_bridge.serial_port import SerialPort
 from tests.doctor.rig import EVERYTHING, Clinic
 
@@ -62,7 +64,7 @@ def test_each_fault_is_named_with_its_fix(tmp_path, fault, step, found, advised)
 
 @pytest.mark.parametrize(("real", "configured", "found"), [(24, 36, "chain has 2"), (36, 24, "more than 2")])
 def test_a_wrong_chain_count(tmp_path, real, configured, found):
-    sections = {"pack": {"cells": configured}, "thermistors": {}}
+    sections = {"pack": {"cells": configured}, "thermistors": {"cells": None, "chip": []}}
     clinic = Clinic(tmp_path, EVERYTHING, cells=real, pack="matched", sections=sections)
     assert_fails(clinic, "Chain", found, "pack.cells")
     assert clinic.checks["Thermistors"].status == "ok"
@@ -180,9 +182,52 @@ def test_every_unconfirmed_fact_of_the_chips_may_be_wrong(tmp_path, cells):
 
 
 def test_every_fault_that_can_be_met_has_advice_of_its_own():
-    of_a_charge = {"emergency-stop", "precharge-timeout", "charge-limit", "internal-short", "bleed-stuck"}
+    of_a_charge = {"emergency-stop", "precharge-timeout", "charge-limit", "internal-short"}
     of_the_daemon = {"network-nan", "control-exception", "state-damaged", "disk-full", "stop-unconfirmed"}
-    assert {name for name in FAULTS if advice.advise(name) == advice.REPORT_IT} <= of_a_charge | of_the_daemon
+    stopping = {name for name, rule in FAULTS.items() if rule.reaction is not Reaction.WARN}
+    assert {name for name in stopping if advice.advise(name) == advice.REPORT_IT} <= of_a_charge | of_the_daemon
+
+
+@pytest.mark.parametrize(
+    ("noise", "status", "verdict"), [(1, "ok", "will run"), (8, "warn", "with a warning"), (20, "fail", "refused")]
+)
+def test_the_noise_is_measured_and_judged(tmp_path, noise, status, verdict):
+    clinic = Clinic(tmp_path, sensor_noise=noise).run()
+    assert clinic.checks["Noise"].status == status
+    assert verdict in clinic.checks["Noise"].found
+    assert np.mean(clinic.session.bench.noise_v) == pytest.approx(0.0005 * noise, rel=0.2)
+    assert np.mean(clinic.session.bench.noise_k) == pytest.approx(0.05 * noise, rel=0.2)
+
+
+def test_a_wrong_eeprom_checksum(tmp_path):
+    assert_fails(
+        Clinic(tmp_path, EVERYTHING).inject("eeprom-error:20"), "Self-tests", "2 reports a wrong EEPROM", "board"
+    )
+
+
+@pytest.mark.parametrize(
+    ("firmware", "pulls_pin", "status", "found"),
+    [
+        ("python", False, "ok", "2 of 3 tell the bridge over the chain"),
+        ("released", False, "warn", "monitor 2, 3 alone does not open"),
+        ("released", True, "ok", "each monitor alone"),
+    ],
+)
+def test_each_monitor_is_provoked_alone(tmp_path, firmware, pulls_pin, status, found):
+    quirks = ChainQuirks(upper_faults_pull_pin=pulls_pin)
+    clinic = Clinic(tmp_path, cells=30, pack="matched", firmware=firmware, chain_quirks=quirks).run()
+    assert clinic.session.passed
+    assert clinic.checks["FAULT line"].status == status
+    assert found in clinic.checks["FAULT line"].found
+    assert ("Bridge firmware" in clinic.named("warn")) == (firmware == "released")
+
+
+def test_a_bridge_that_closes_on_a_fault_it_knows_of(tmp_path, monkeypatch):
+    clinic = Clinic(tmp_path)
+    board, lease = clinic.world.bridge, clinic.world.bridge._open
+    monkeypatch.setattr(board, "_open", lambda cause: cause is Trip.MONITOR or lease(cause))
+    assert clinic.run().named("fail") == ["FAULT line"]
+    assert clinic.is_off
 
 
 def port_advice(path):
