@@ -115,7 +115,7 @@ class Guard:
             # The supply first: whatever stopped it is then older than the bridge's word on the interlock.
             supply, supply_findings = self._supply.take()
             scan, chain = self.monitors.read(self._protection.scans.noise_meter.noise.temp_k)
-            reading = Reading(time_s, scan, supply, tuple(supply_findings), chain)
+            reading = Reading(time_s, scan, supply, tuple(supply_findings), chain=chain)
             verdict = self._protection.check(reading, self._commanded_a)
             excused = set(expected) | (SCAN_FAILURES - {finding.name for finding in verdict.confirmed})
             if supply is None and time_s - self._began_s < _SUPPLY_READY_S and not supply_findings:

@@ -138,7 +138,7 @@ def _check_files(bench: Bench) -> Generator[Check, None, None]:
 def _describe(names: list[str], bench: Bench) -> str:
     settings = bench.settings
     plans = {
-        active.BLEED: f"test the bleed, then bleed each cell in turn for {settings.timing.scan_s:g} s (watch any lamps)",
+        active.BLEED: f"test the bleed switches, and bleed each cell in turn for {settings.timing.scan_s:g} s",
         active.CURRENT: f"charge the pack at {active.small_current_a(bench):g} A for about 10 s",
         active.INTERLOCK: "start that current again and let the interlock stop it",
     }

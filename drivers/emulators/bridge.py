@@ -73,7 +73,7 @@ class BridgeEmulator(BridgeBoard):
         self._cached_reply = b""
         self._started_s = self._now_s
         self._lease_start_s = self._sample_due_s = -math.inf
-        self._watch, self._abandoned_s = Watch(), math.inf
+        self._watch, self._abandoned_s = Watch(monitors=1), self._now_s + _ABANDONED_S
         self._penalties: dict[int, int] = {}
         self._bad_channel = 0
 
@@ -95,7 +95,7 @@ class BridgeEmulator(BridgeBoard):
             return b""
         if operation == Operation.HELLO:
             self._open(Trip.HOST)
-            self._windows, self._watch, self._abandoned_s = [], Watch(), math.inf
+            self._windows, self._watch = [], Watch()
             self._sequence = sequence if body == bytes([protocol.PROTOCOL_VERSION]) else None
             outcome = Result.OK, protocol.IDENTITY.pack(protocol.PROTOCOL_VERSION, *self._VERSION)
         elif self._sequence is None:
@@ -279,6 +279,10 @@ class ReleasedBridgeEmulator(BridgeEmulator):
     """Firmware 1.0.0, which has no gates, no `WATCH` or `INSPECT`, and trips on any one bad thermistor sample."""
 
     _VERSION = (1, 0, 0)
+
+    def _start(self) -> None:
+        super()._start()
+        self._watch = Watch()
 
     def _execute(self, operation: int, body: bytes) -> tuple[Result, bytes]:
         if operation > Operation.TRANSACT or (operation == Operation.TRANSACT and _has_gate(body)):

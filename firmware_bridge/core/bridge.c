@@ -72,7 +72,7 @@ static enum result greet(struct bridge *bridge, const struct request *request)
     interlock_open(&bridge->background.interlock, TRIP_HOST);
     bridge->background.interlock.configured = false;
     bridge->background.interlock.lease_us = LONGEST_LEASE_MS * 1000uL;
-    monitors_init(&bridge->monitors);
+    bridge->monitors.count = 0;
     bridge->in_session = request->length == 1 && request->body[0] == PROTOCOL_VERSION;
     append(bridge, PROTOCOL_VERSION);
     append(bridge, FIRMWARE_MAJOR);

@@ -29,8 +29,9 @@ static uint16_t crc4(uint32_t message)
 
 void monitors_init(struct monitors *monitors)
 {
-    monitors->count = 0;
-    monitors->bleed_may_be_on = false;
+    /* Until a host connects, a reset may have left a stand-alone chip bleeding. A chain refuses that chip's frame. */
+    monitors->count = 1;
+    monitors_note_host_traffic(monitors);
 }
 
 void monitors_set_up(struct monitors *monitors, const octet *setup)

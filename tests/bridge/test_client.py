@@ -116,7 +116,7 @@ def test_a_write_that_stalls_costs_only_its_time(rig, stall_s, lost):
 
     rig.port.write = stall_once
     assert rig.bridge.renew().interlock_closed
-    assert rig.closed_after(2.7)
+    assert rig.closed_after(2.5)
 
 
 def test_renewing_works_after_the_host_was_slow_to_read_a_reply(rig):

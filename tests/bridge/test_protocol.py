@@ -14,7 +14,7 @@ DOCS = Path(__file__).parents[2] / "docs" / "bridge-protocol.md"
 messages = st.binary(min_size=12, max_size=396)
 times_us = st.integers(0, 655_350)
 transactions = st.builds(
-    Transaction, st.binary(max_size=8), st.integers(0, 255), st.booleans(), times_us, times_us, times_us
+    Transaction, st.binary(max_size=8), st.integers(0, 255), st.booleans(), times_us, times_us, times_us, st.just(b"")
 )
 
 
