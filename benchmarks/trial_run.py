@@ -242,7 +242,7 @@ class _Run:
             return self.covered
         if fault == "chain-break":  # Named by the last monitor that answers.
             return (first_of_device - 12 if cell > 12 else None,)
-        return (first_of_device if fault in ("chip-reset", "frozen-monitor") else cell,)
+        return (first_of_device if fault in ("chip-reset", "frozen-monitor", "eeprom-error") else cell,)
 
     def judge_hold(self):
         self.rig.run_for(15)

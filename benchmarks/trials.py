@@ -35,7 +35,12 @@ EXPECTED = {
     **_named(math.inf, "frozen-cell", "pack-disconnected", watch_s=120),
     **_named(math.inf, "cell-jump", watch_s=130),
     **_named(math.inf, "internal-short", watch_s=3600),
-    **_named(math.inf, "bleed-stuck", watch_s=10 * 3600),
+    **_named(LIMIT_S, "bleed-stuck"),
+    "eeprom-error": Expect(("chip-fault",)),
+    "thermistor-flicker": Expect(("interlock-open", "thermistor-open")),
+    "thermistor-glitch": Expect(),
+    "bleed-dead": Expect(),
+    "serial-stall": Expect(watch_s=8),
     "soft-short": Expect(("internal-short",), watch_s=10 * 3600),
     "frozen-monitor": Expect(("frozen-cell",), watch_s=1800),
     "open-wire-flicker": Expect(("open-wire",)),
@@ -59,7 +64,7 @@ EXPECTED = {
     "supply-late-reply": Expect(watch_s=8, counter="supply_resyncs"),
     "clock-step": Expect(watch_s=8, counter="clock_steps"),
 }
-SLOW = ("bleed-stuck", "soft-short")
+SLOW = ("soft-short",)
 """These take hours to show, so take part in every seventh round only, with 24 cells."""
 _SLOW_ROUNDS = 7
 HELD = ("disk-stall", "supply-stall")
@@ -68,7 +73,7 @@ MENDED = ("bridge-reboot", "bridge-unplugged", "chip-reset", "supply-trip", "sup
 MENDED += ("pc-sleep",)
 """These latch and then pass, so `clear` and `start` must work."""
 UNTRUSTED = ("cell-jump", "frozen-cell", "frozen-monitor", "open-wire", "open-wire-drift", "fast-heating", *SLOW)
-UNTRUSTED += ("internal-short",)
+UNTRUSTED += ("internal-short", "bleed-stuck")
 """These are found from history and stay, so no `clear` may lead to a start."""
 NOISY = 8.0
 """The noise of every fourth trial, as a multiple of the realistic."""

@@ -57,6 +57,15 @@ class ChainSection(Checked):
 
     inputs: tuple[tuple[int, ...], ...] | None = None
     clock_khz: Literal[500, 250, 125, 62] = 500
+    bleed_settle_s: float = Field(default=0.01, ge=0.01, le=0.1)
+    wire_test_ma: float = 1.0
+
+    @field_validator("wire_test_ma")
+    @classmethod
+    def _check_wire_test(cls, current_ma: float) -> float:
+        if current_ma not in (0.15, 1.0):
+            raise ValueError("expected 1 or 0.15")
+        return current_ma
 
 
 class ChipSensor(Checked):

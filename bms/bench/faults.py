@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bms.bench.bridge_faults import spoil_samples, stall_writes
 from bms.bench.rig import Rig
 from bms.bench.world import World
 from bms.control.readings import Sample
@@ -269,9 +270,15 @@ INJECTABLE = {
     "thermistor-open": Damage("Its sensor is cut off", lambda w, cell: w.probes.forced.update({_sensor(w, cell): 1.0})),
     "thermistor-short": Damage("Its sensor is shorted",
         lambda w, cell: w.probes.forced.update({_sensor(w, cell): 0.0})),
+    "thermistor-glitch": Damage("One sample of its sensor reads as open, about once a minute",
+        lambda w, cell: spoil_samples(w, cell, (30.0, 90.0))),
+    "thermistor-flicker": Damage("The same, every 0.3 to 0.9 s", lambda w, cell: spoil_samples(w, cell, (0.3, 0.9))),
     "lead-resistance": Damage("5 Ω in the wire above the cell, so its bleed shifts both neighbours' readings",
         lambda w, cell: w.chain.faults.lead_ohm.update({cell: 5.0})),
     "bleed-stuck": Damage("The cell's bleed switch fails closed", lambda w, cell: w.chain.faults.stuck_bleed.add(cell)),
+    "bleed-dead": Damage("The cell's bleed switch fails open", lambda w, cell: w.chain.faults.dead_bleed.add(cell)),
+    "eeprom-error": Damage("Its monitor's factory data no longer match their checksum",
+        lambda w, cell: w.chain.faults.corrupt_eeproms.add(_device(w, cell))),
 
     "chain-break": Damage("The cable below the cell's monitor is cut",
         lambda w, cell: _set(w.chain.faults, break_above=_device(w, cell) - 1)),
@@ -318,6 +325,8 @@ INJECTABLE = {
     "network-nan": Damage("The strategy proposes NaN", in_host=lambda rig: _spoil_strategy(rig, lambda: math.nan)),
     "network-max": Damage("The strategy always proposes 1000 A", in_host=lambda rig: _spoil_strategy(rig, lambda: 1e3)),
     "pc-sleep": Damage("The PC is suspended for a minute", in_host=_suspend),
+    "serial-stall": Damage("A write to the bridge blocks for 0.25 s, every 1 to 5 minutes",
+        in_host=lambda rig: stall_writes(rig, (60.0, 300.0))),
     "clock-step": Damage("The time of day steps back an hour", in_host=_step_clock),
     "disk-stall": Damage("One write takes 7 s", in_host=_stall_disk),
     "disk-full": Damage("Every write fails for lack of space", in_host=_fill_disk),

@@ -51,7 +51,7 @@ class Scenario:
     ambient_c: float = 25.0
     sensors: Sensors = "realistic"
     interlock_wired: bool = True
-    firmware: Literal["python", "native"] = "python"
+    firmware: Literal["python", "native", "released"] = "python"
     faults: tuple[str, ...] = ()
     limits: Limits = field(default_factory=Limits)
     end: EndRule = field(default_factory=EndRule)

@@ -11,7 +11,7 @@ from bms.bench.plant import build_plant
 from bms.bench.probes import Probes
 from bms.bench.scenario import Scenario
 from bms.errors import InputError, RefusedError
-from drivers.emulators.bridge import BridgeBoard, BridgeEmulator
+from drivers.emulators.bridge import BridgeBoard, BridgeEmulator, ReleasedBridgeEmulator
 from drivers.emulators.chain import ChainEmulator
 from drivers.emulators.native import NativeBridge, NativeError
 from drivers.emulators.supply import SupplyEmulator
@@ -22,6 +22,7 @@ CELL_OFFSET_V, CELL_NOISE_V, WORST_OFFSET_V = 0.001, 0.0005, 0.010
 # The interlock, the supply and the bleed switches are followed closely; the cells change far more slowly.
 _SWITCHING_STEP_S = 0.1
 _CELL_STEP_S = 1.1
+_EMULATED_BRIDGES = {"python": BridgeEmulator, "released": ReleasedBridgeEmulator}
 _FRESH_S = 0.02
 
 
@@ -65,7 +66,7 @@ class World:
             clock_khz=config.chain.clock_khz,
             quirks=scenario.chain_quirks,
         )
-        board = NativeBridge if scenario.firmware == "native" else BridgeEmulator
+        board = NativeBridge if scenario.firmware == "native" else _EMULATED_BRIDGES[scenario.firmware]
         try:
             self.bridge: BridgeBoard = board(self.chain, self.probes.bridge_codes, seed)
         except NativeError as error:

@@ -28,6 +28,7 @@ class Interlock(StrEnum):
 class Firmware(StrEnum):
     PYTHON = "python"
     NATIVE = "native"
+    RELEASED = "released"
 
 
 def _bench(text: str, metavar: str | None = None, *names: str, **bounds: Any) -> Any:
@@ -65,7 +66,7 @@ class ScenarioOptions:
     ideal_sensors: Annotated[bool, _bench("No offsets or noise.", None, "--ideal-sensors")] = False
     worst_sensors: Annotated[bool, _bench("Each cell read 10 mV out.", None, "--worst-sensors")] = False
     interlock: Annotated[Interlock | None, _bench("Whether the bridge holds the supply's; wired by default.")] = None
-    firmware: Annotated[Firmware, _bench("native runs the real C core, and needs a C compiler.")] = Firmware.PYTHON
+    firmware: Annotated[Firmware, _bench("native is the C core (needs cc); released is version 1.0.")] = Firmware.PYTHON
     soc: Annotated[float | None, _situation("Start from this mean state of charge, 0 to 1.", "X")] = None
     ambient: Annotated[float, _situation("Ambient temperature in °C.", "C")] = 25.0
     pack_temp: Annotated[float | None, _situation("The cells start at this temperature, not the room's.", "C")] = None

@@ -7,7 +7,6 @@ from bms.control.settings import Settings
 
 # No lithium or sodium cell that is worth charging rests this low, and a missing or shorted input reads 0 V.
 ZERO_CELL_V = 0.5
-UNDERVOLTAGE_V = 2.0
 # A pack held for the cold goes on this far above its limit, so that noise or a draught cannot start and stop it.
 COLD_RECOVERY_K = 3.0
 
@@ -22,7 +21,13 @@ def check_limits(scan: Scan, settings: Settings, *, discharging: bool = False) -
             continue
         reads = f"cell {cell} reads {volts:.3f} V"
         if volts < ZERO_CELL_V:
-            yield Finding("zero-cell", f"{reads}: it is missing, shorted or miswired", cell, volts, ZERO_CELL_V)
+            yield Finding(
+                "zero-cell",
+                f"{reads}: it is missing, shorted or miswired, or its bleed switch is stuck on",
+                cell,
+                volts,
+                ZERO_CELL_V,
+            )
         elif volts < low_v:
             yield Finding("undervoltage", f"{reads}, under {low_v} V", cell, volts, low_v)
         else:

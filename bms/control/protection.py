@@ -5,7 +5,8 @@ from typing import NamedTuple
 from bms.control.direction import string_current_a
 from bms.control.faults import FAULTS, SCAN_FAILURES, Reaction
 from bms.control.history import History
-from bms.control.readings import Finding, Reading
+from bms.control.monitor_checks import judge_report
+from bms.control.readings import NOTHING_ODD, Finding, Reading
 from bms.control.scan_checks import ScanChecks
 from bms.control.settings import Settings
 from bms.control.supply_checks import SupplyChecks
@@ -42,6 +43,8 @@ class Protection:
     ) -> Verdict:
         """Judge one reading. `commanded_a` and `bleed` are the demand of the scan before."""
         now_s, findings = reading.time_s, list(reading.reported)
+        if reading.chain != NOTHING_ODD:
+            findings[:0] = judge_report(reading.chain, reading.scan, self._settings)
         reported = {finding.name for finding in findings}
         self._failed_scans = 0 if reading.scan else self._failed_scans + 1
         if "pc-sleep" in reported:

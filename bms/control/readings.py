@@ -37,6 +37,29 @@ class Scan(NamedTuple):
     temp_c: Floats
 
 
+class ChainReport(NamedTuple):
+    """What the monitors and the bridge showed besides their numbers. Cells, sensors and monitors count from 1.
+
+    `errors` are failures of the links, each with its kind, its message and the monitor that it names.
+    `chip_faults` are what the monitors have latched, each with the monitor, its name and its cells.
+    `trip` is why the bridge has opened the interlock unasked. `old_firmware` is the version of one that lacks a layer.
+    """
+
+    errors: tuple[tuple[str, str, int | None], ...] = ()
+    chip_faults: tuple[tuple[int, str, tuple[int, ...]], ...] = ()
+    open_wires: tuple[int, ...] = ()
+    trip: str = ""
+    trip_sensor: int = 0
+    reconnected: bool = False
+    bleed_error: str = ""
+    dead_switches: tuple[int, ...] = ()
+    settling_error_v: float = 0.0
+    old_firmware: str = ""
+
+
+NOTHING_ODD = ChainReport()
+
+
 class Reading(NamedTuple):
     """One pass of the scan loop. A scan is whole or absent. `reported` is what the instruments found themselves."""
 
@@ -45,6 +68,7 @@ class Reading(NamedTuple):
     supply: SupplyReading | None
     reported: tuple[Finding, ...] = ()
     load: SupplyReading | None = None
+    chain: ChainReport = NOTHING_ODD
 
 
 class Sample(NamedTuple):

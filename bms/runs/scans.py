@@ -6,8 +6,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from pydantic import TypeAdapter
 
-from bms.control.readings import Demand, Finding, Reading, Scan, SupplyReading
+from bms.control.readings import NOTHING_ODD, ChainReport, Demand, Finding, Reading, Scan, SupplyReading
 from bms.control.settings import Settings
 from models.base import Flags
 
@@ -17,6 +18,7 @@ TEMP_DECIMALS = 2
 _LEADING = ("time_s", "clock_s", "state", "current_a", "soc", "set_current_a", "limit", "armed", "output_on", "bleed")
 _SUPPLY = ("supply_clock_s", "supply_on", "supply_a", "supply_v", "supply_tolerance_a", "supply_rated_a")
 _LOAD = tuple(name.replace("supply", "load") for name in _SUPPLY)
+_CHAIN_REPORT = TypeAdapter(ChainReport)
 
 
 class Row(NamedTuple):
@@ -45,7 +47,7 @@ class ScanFormat:
 
     def encode(self, row: Row) -> bytes:
         """One line. Only `reported` holds free text, and it starts with a bracket, so no field reads as a formula."""
-        (clock_s, scan, supply, reported, load), demand = row.reading, row.demand
+        (clock_s, scan, supply, reported, load, chain), demand = row.reading, row.demand
         soc = "" if math.isnan(row.soc) else f"{row.soc:.5f}"
         control = (
             f"{row.time_s:.3f},{clock_s!r},{row.state},{row.current_a:.4f},{soc},{demand.current_a!r},{demand.limit},"
@@ -53,7 +55,8 @@ class ScanFormat:
         )
         supplied = _encode_poll(supply) + ("," + _encode_poll(load) if self._load_columns else "")
         numbers = self._numbers % tuple(np.concatenate(scan).tolist()) if scan else self._no_numbers
-        text = '"' + json.dumps(reported).replace('"', '""') + '"' if reported else ""
+        items = reported if chain == NOTHING_ODD else [*reported, {"chain": _odd_fields(chain)}]
+        text = '"' + json.dumps(items).replace('"', '""') + '"' if items else ""
         return f"{control},{supplied},{numbers},{text}\n".encode()
 
     def decode(self, fields: Sequence[str]) -> Row:
@@ -69,9 +72,12 @@ class ScanFormat:
             numbers = np.array(fields[first_number:-1], dtype=float)
             split = self._cells + self._devices
             scan = Scan(numbers[: self._cells], numbers[self._cells : split], numbers[split:])
-        reported = tuple(Finding(*finding) for finding in json.loads(fields[-1])) if fields[-1] else ()
+        items = json.loads(fields[-1]) if fields[-1] else []
+        reported = tuple(Finding(*item) for item in items if not isinstance(item, dict))
+        reports = {key: value for item in items if isinstance(item, dict) for key, value in item.items()}
+        chain = _CHAIN_REPORT.validate_python(reports["chain"]) if "chain" in reports else NOTHING_ODD
         demand = Demand(armed == "1", output_on == "1", float(set_a), self._decode_flags(bleed), limit)
-        reading = Reading(float(clock_s), scan, supply, reported, load)
+        reading = Reading(float(clock_s), scan, supply, reported, load, chain)
         return Row(float(time_s), reading, state, float(current_a), float(soc or "nan"), demand)
 
     def _decode_flags(self, text: str) -> Flags:
@@ -88,6 +94,10 @@ def _decode_poll(fields: Sequence[str]) -> SupplyReading | None:
         return None
     time_s, on, *rest = map(float, fields)
     return SupplyReading(time_s, bool(on), *rest)
+
+
+def _odd_fields(report: ChainReport) -> dict[str, object]:
+    return {name: value for name, value in report._asdict().items() if value}
 
 
 def _encode_flags(flags: Flags) -> str:

@@ -18,6 +18,7 @@ from bms.runtime import Runtime
 from bms.service.monitors import Monitors
 from bms.service.requests import Request
 from bms.service.run_keeper import RunKeeper
+from bms.service.scan_order import apply_demand
 from bms.service.sleep import SleepDetector
 from bms.service.status import Snapshot, describe, standing_warnings, take_snapshot
 from bms.service.supply_worker import SupplyWorker
@@ -177,20 +178,23 @@ class Service:
     def _scan(self) -> None:
         self.keeper.catch_up()
         time_s = round(self.runtime.now_s(), 3)
-        scan, findings = self.monitors.read()
+        scan, chain = self.monitors.read(self.controller.protection.scans.noise_meter.noise.temp_k)
         if self._estop_queued():
             # It may have opened the interlock during the scan, which must not close it again.
             self._take_queued()
         supply, supply_findings = self.supply.take()
-        for reporter in self.reporters:
-            findings += reporter()
+        findings = [finding for reporter in self.reporters for finding in reporter()]
         if problem := self.keeper.disk_problem():
             findings.append(Finding("disk-full", problem))
         if self._may_still_flow() and self.supply.failed and not self.controller.demand.armed:
             findings.append(_STOP_UNCONFIRMED)
-        self.controller.step(Reading(time_s, scan, supply, tuple(dict.fromkeys(findings + supply_findings))))
+        self.controller.step(
+            Reading(time_s, scan, supply, tuple(dict.fromkeys(findings + supply_findings)), chain=chain)
+        )
         # Protection has run to its end on this scan; had it failed the scan, the demand would now be off.
         self._apply(passed=scan is not None)
+        if scan and not self.controller.demand.output_on and self.supply.off_since_s is not None:
+            self.monitors.test_switches_if_due(self.controller.demand)
         if self.controller.hold and not self.controller.present:
             self.monitors.test_wires_next()
         self.keeper.scan()
@@ -199,14 +203,9 @@ class Service:
             self._carry_out(self._waiting.popleft()[0])
 
     def _apply(self, *, passed: bool) -> None:
-        """Off goes to the supply first, since that costs no time. On waits for the interlock to close."""
         demand, scan_s = self.controller.demand, self.controller.reading.time_s
-        if not demand.output_on:
-            self.supply.demand(None, scan_s)
-        self.monitors.hold_interlock(closed=demand.armed or self._proving_stop(), passed=passed)
-        if demand.output_on and self.monitors.interlock_closed:
-            self.supply.demand(demand.current_a, scan_s)
-        self.monitors.hold_bleed(demand, passed=passed)
+        keep_closed = not demand.armed and self._proving_stop()
+        apply_demand(self.monitors, self.supply, demand, scan_s, passed=passed, keep_closed=keep_closed)
         if demand.armed:
             self._stop_unconfirmed, self._armed_s = True, self.runtime.now_s()
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from bms.config import load_config
 from bms.errors import BmsError
 from bms.files.links import text_setting
-from bms.service.monitors import build_chain
+from bms.service.monitor_setup import build_chain
 from drivers.isl94212 import ChainError
 from drivers.magna import Supply, SupplyError
 from drivers.magna.visa_port import VisaPort
