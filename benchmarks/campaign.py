@@ -11,6 +11,7 @@ import sys
 import time
 from collections import Counter
 
+from benchmarks.safety_page import PAGE, updated
 from benchmarks.trial_run import CELLS, run_trial
 from benchmarks.trials import EXPECTED, PHASES, plan_trials
 from bms.bench.faults import INJECTABLE
@@ -22,6 +23,13 @@ HEADER = (
 )
 
 
+def worst(runs):
+    """The longest that the current took to end, and the highest cell, in the runs of one fault."""
+    reaction_s = max(run.reaction_s for run in runs)
+    zero_s = "**never**" if math.isinf(reaction_s) else f"{reaction_s:.2f}"
+    return zero_s if EXPECTED[runs[0].trial.fault].names else "–", f"{max(run.max_v for run in runs):.3f}"
+
+
 def table(results):
     """One row for each fault, with the worst figure of its runs."""
     rows = [HEADER]
@@ -30,15 +38,13 @@ def table(results):
             continue
         names = ", ".join(sorted({run.named for run in runs} - {""}))
         named_s = [run.named_after_s for run in runs if run.named_after_s is not None]
-        reaction_s = max(run.reaction_s for run in runs)
         misses = Counter(miss for run in runs for miss in run.misses)
         fields = (
             f"`{fault}`",
             len(runs),
             names or "none",
             f"{max(named_s):.1f}" if named_s else "",
-            "**never**" if math.isinf(reaction_s) else f"{reaction_s:.2f}" if EXPECTED[fault].names else "",
-            f"{max(run.max_v for run in runs):.3f}",
+            *worst(runs),
             sum(run.started_again for run in runs),
             ", ".join(f"{miss} ({count})" for miss, count in misses.items()),
         )
@@ -60,6 +66,7 @@ def main(arguments=None):
     parser.add_argument("--scan-s", type=float, choices=(0.25, 0.5, 1.0), default=1.0)
     parser.add_argument("--sensor-noise", type=float, metavar="K", help="by default 8 in every fourth run, else 1")
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--write", action="store_true", help="put the wired figures in docs/safety.md")
     options = parser.parse_args(arguments)
     if options.runs < 1:
         parser.error("--runs: expected 1 or more")
@@ -75,6 +82,9 @@ def main(arguments=None):
             if result.misses:
                 figures = f"{result.named or 'no name'}, {result.reaction_s:.2f} s, {result.max_v:.4f} V"
                 print(f"{', '.join(result.misses)} ({figures}): {trial}", file=sys.stderr)
+        if options.write and interlock == "wired":
+            by_fault = {fault: [run for run in results if run.trial.fault == fault] for fault in faults}
+            PAGE.write_text(updated(PAGE.read_text(), {fault: worst(runs) for fault, runs in by_fault.items() if runs}))
         missed = sum(bool(result.misses) for result in results)
         failed |= interlock == "wired" and missed > 0
         print(f"### Interlock {interlock}\n\n{table(results)}\n")

@@ -1,4 +1,4 @@
-"""Mutation testing of protection and the governor: make one small change at a time, and see that a test fails.
+"""Mutation testing of the cut-offs, holds and governor: make one small change at a time, and see that a test fails.
 
 python -m benchmarks.mutation [MODULE]...
 
@@ -20,13 +20,13 @@ ROOT = Path(__file__).resolve().parents[1]
 # Each module must be pinned by its own file of unit tests.
 MODULES = {
     "limits": "test_limits.py",
-    "plausibility": "test_plausibility.py",
     "frozen_monitor": "test_frozen_monitor.py",
     "supply_checks": "test_supply_checks.py",
-    "leaks": "test_leaks.py",
     "protection": "test_protection.py",
+    "holds": "test_holds.py",
     "governor": "test_governor.py",
 }
+_IMPORTERS = ("controller", "charge", "scan_checks", "heating")
 _TIMEOUT_S = 120
 _OPERATORS = {
     ast.Lt: (ast.LtE, ast.GtE),
@@ -51,36 +51,11 @@ _PAIRS = (("min", "max"), ("minimum", "maximum"), ("argmin", "argmax"), ("any", 
 _NAMES = dict(_PAIRS) | {second: first for first, second in _PAIRS[:-1]}
 
 _IN_RANGE = "a reading of exactly the limit is in range, and never gets this far"
-_SHORTCUT = "this line only saves time: a later one makes the same decision"
-_NEVER_EQUAL = "no difference of two voltages of 2 V or more is exactly this limit in binary"
-_BY_CHANCE = "it differs only if two long sums agree to the last bit"
-_FILLER = "the filler for sensors that do not count is still under the limit"
 EXPLAINED = {
-    "limits": {"volts <= UNDERVOLTAGE_V": _IN_RANGE, "temp_c <= COLD_C": _IN_RANGE},
-    "plausibility": {
-        "jump_v.max() < OPEN_WIRE_JUMP_V": _SHORTCUT,
-        "self._upset = True": "the first scan starts the average afresh in any case",
-        "np.abs(excess_v).max() >= CELL_JUMP_V": _SHORTCUT,
-        "size_v[index] >= CELL_JUMP_V": _NEVER_EQUAL,
-        "off_v < CELL_JUMP_V / 2": _NEVER_EQUAL,
-        "off_v >= END_WIRE_JUMP_V": _NEVER_EQUAL,
-        "np.where(last_c - base_c > HEATING_K / 2, temp_c - base_c, 1.0)": _FILLER,
-    },
+    "limits": {"volts <= low_v": _IN_RANGE, "temp_c <= cold_c": _IN_RANGE},
     "frozen_monitor": {
         "rise_v >= 0": "no rise at all is under either limit",
-        "_PLACES = 10": "it only samples the same stretch of the OCV curve more finely",
-    },
-    "leaks": {
-        "0.012 / 3601": "it moves a threshold of 12 mV an hour by 0.03 %",
-        "_SLOPE_SOC = 0.0055000000000000005": "it only rounds the corners of the OCV curve a little more",
-        "self._quiet_s = 1.0": "it takes one second off a wait that goes in steps of thirty",
-        "zip(*samples, strict=False)": "all samples have the same fields",
-        "rise_k.max() < usual_k + WARMING_K": _SHORTCUT,
-        "usual_k - WARMING_K": _SHORTCUT,
-        "np.where(warm, rise_k, 1.0)": _FILLER,
-        "abs(self._trend_v_per_s) >= _AT_REST_V_PER_S": _BY_CHANCE,
-        "deficit_v < limit_v": _BY_CHANCE,
-        "deficit_v < self._bleed_worth_v[index]": _BY_CHANCE,
+        "_CURVE_POINTS = 10": "it only samples the same stretch of the OCV curve more finely",
     },
 }
 """By module and mutated expression, why no test can tell it from the original."""
@@ -144,7 +119,7 @@ def passes(module, tree):
         os.dup2(nowhere := os.open(os.devnull, os.O_WRONLY), 1)
         os.dup2(nowhere, 2)
         name = f"bms.control.{module}"
-        for loaded in [*(f"bms.control.{other}" for other in MODULES), "bms.control.controller", "bms.control.charge"]:
+        for loaded in [*(f"bms.control.{other}" for other in (*MODULES, *_IMPORTERS)), "tests.safety.desk"]:
             sys.modules.pop(loaded, None)
         sys.modules[name] = mutated = types.ModuleType(name)
         exec(compile(ast.fix_missing_locations(tree), name, "exec"), vars(mutated))

@@ -74,6 +74,9 @@ class NoiseMeter:
             self._scans = []
             if old.scans >= BATCH_SCANS:
                 scans = min(old.scans + count, _MEMORY_SCANS)
+            # Noise that has doubled, as when the supply starts switching, is believed at once.
+            if new[0] > 2 * old.cell_v + _CELL_STEP_V or new[2] > 2 * old.temp_k + _TEMP_STEP_K:
+                scans = count
             share = count / scans
             before = (old.cell_v, old.stack_v, old.temp_k)
             new = [math.sqrt(share * now**2 + (1 - share) * was**2) for now, was in zip(new, before, strict=True)]

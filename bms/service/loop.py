@@ -260,7 +260,8 @@ class Service:
         if request.verb == "start" and not request.prepared.done():
             return time.monotonic() - request.made_s > FRESH_WAIT_S
         waited_s, controller = self.runtime.now_s() - sent_s, self.controller
-        if request.verb == "start" and controller.reading.scan and controller.protection.scans.noise_meter.is_unsure:
+        readable = controller.reading.scan and not any(finding.cell for finding in controller.present)
+        if request.verb == "start" and readable and controller.protection.scans.noise_meter.is_unsure:
             return waited_s > _NOISE_WAIT_S
         if request.verb == "balance" and controller.faults:
             return waited_s > FRESH_WAIT_S or (

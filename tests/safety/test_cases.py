@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from bms.bench.faults import inject
+from bms.bench.rig import Rig
 from bms.bench.simulate import simulate
 from bms.control.commands import Plan
 from bms.errors import RefusedError
@@ -85,6 +86,14 @@ def test_that_bleed_waits_for_a_fresh_wire_test(tmp_path):
     rig.world.chain.faults.open_wires[2] = 0.0
     with pytest.raises(RefusedError, match=r"wire|latched"):
         send(rig, "balance", cells=(6,))
+
+
+def test_a_start_on_miswired_cells_is_refused_without_waiting_to_measure_their_noise():
+    rig = Rig(scenario(0.5, "matched", 6))
+    rig.world.chain.faults.zero_cells.add(2)
+    with pytest.raises(RefusedError, match="cell 2"):
+        rig.start(CCCV)
+    assert rig.world.now_s < 10
 
 
 def test_noisy_leads_complete_with_a_warning():

@@ -24,7 +24,7 @@ class NoisyDesk(Desk):
     """Unequal cells whose voltage follows the current. `spoil` changes what they read."""
 
     def __init__(self, factor, seed=0, rest_v=3.75, **changes):
-        self._draw, self._factor, self.rest_v = np.random.default_rng(seed).normal, factor, values(CELLS, rest_v)
+        self._draw, self.factor, self.rest_v = np.random.default_rng(seed).normal, factor, values(CELLS, rest_v)
         self.spoil, self.max_v = lambda cell_v: cell_v, 0.0
         super().__init__(**changes)
         self.step(70)
@@ -34,7 +34,7 @@ class NoisyDesk(Desk):
             current_a = self.controller.demand.current_a
             self.rest_v += current_a * 1.5e-4
             true = scan(volts=self.rest_v + current_a * OHM)
-            read = noisy(true, self._draw, self._factor)
+            read = noisy(true, self._draw, self.factor)
             self.scan, self.max_v = read._replace(cell_v=self.spoil(read.cell_v)), max(self.max_v, true.cell_v.max())
             super().step()
         return self.controller.demand
@@ -57,6 +57,13 @@ def test_noise_and_steps_of_current_on_unequal_cells_raise_no_fault(factor, warn
         desk.send("set-current", current_a=current_a)
         desk.step(100)
     assert (desk.faults, names(desk.controller.warnings.raised.values())) == ([], warnings)
+
+
+def test_noise_that_comes_with_the_current_is_soon_known():
+    desk = NoisyDesk(1).start()
+    desk.factor = 8
+    desk.step(32)
+    assert (desk.faults, desk.controller.protection.scans.noise_meter.noise.cell_v) == ([], approx(0.004, rel=0.3))
 
 
 @pytest.mark.parametrize(("factor", "limits"), [(14, Limits()), (9, Limits(cutoff_v=4.235, ceiling_v=4.215))])
