@@ -152,13 +152,10 @@ class Monitors:
                 self._report = self._report._replace(bleed_error=str(error))
 
     def test_switches_if_due(self, demand: Demand) -> None:
-        """Call only after a good scan, with the supply confirmed off. In a run, the interlock is opened for it."""
+        """Call only after a good scan, with the supply confirmed off."""
         began_s = self._clock.now_s()
-        if began_s < self._switch_test_s or not self._chips_clear:
+        if began_s < self._switch_test_s or not self._chips_clear or demand.armed or self.interlock_closed:
             return
-        if demand.armed and (demand.current_a or not demand.bleed.any()):
-            return  # In a run it is only worth the pause when nothing but the bleed is at work.
-        self.hold_interlock(closed=False, passed=False)
         self.bleed_off = False
         try:
             # A long chain takes one pass after each scan, so that the pack is never left unwatched for long.

@@ -117,7 +117,7 @@ def test_a_switch_that_dies_in_a_run_is_found_only_once_the_supply_is_off(bench)
 
 def test_no_switch_is_on_in_a_scan_while_current_may_flow_and_no_limit_is_ever_masked(bench, monkeypatch):
     monkeypatch.setattr("bms.service.monitors.SWITCH_TEST_S", 20.0)
-    rig = bench(cells=6, soc=0.99, charging=False)
+    rig = bench(cells=6, soc=0.97, charging=False)
     world, chip, tested = rig.world, rig.world.chain.chips[0], []
     count_scan, limits = chip.count_scan, (chip.setup[5], *chip.setup[0x10:0x12])
 
@@ -129,12 +129,12 @@ def test_no_switch_is_on_in_a_scan_while_current_may_flow_and_no_limit_is_ever_m
 
     chip.count_scan = note
     rig.start(Plan(strategy="neural"))
-    world.cells.soc[2] = 1.017
-    world.cells.refresh()
-    inject(world, "bleed-dead@0:3", world.now_s)
-    rig.run_for(130)
-    assert set(tested) == {(False, "charging")}
-    assert "does not conduct on cell 3" in warnings(rig) and not faults(rig)
+    send(rig, "balance", cells=(3,))
+    rig.run_for(45)
+    assert any(world.bleeding)
+    send(rig, "pause")
+    rig.run_for(4)
+    assert set(tested) == {(False, "paused")} and not faults(rig)
 
 
 def test_a_test_that_is_cut_short_leaves_no_false_fault(bench, monkeypatch):
