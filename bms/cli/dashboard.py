@@ -17,7 +17,7 @@ def command(
     import sys
     from contextlib import suppress
 
-    from bms.files.links import find_config, socket_path, text_setting
+    from bms.files.links import find_config, runs_path, socket_path
     from bms.views.feed import Feed, following
     from bms.views.history import History
     from bms.views.past_runs import PastRuns
@@ -25,10 +25,7 @@ def command(
     from bms.wording.phrases import for_bench
 
     path = find_config(config, or_simulated=True)
-    socket, runs = (
-        socket_path(path),
-        PastRuns(path.absolute().parent / text_setting(path, "service", "runs_dir", "runs")),
-    )
+    socket, runs = socket_path(path), PastRuns(runs_path(path))
     history = History()
     feed = Feed(history, config=config)
     with (

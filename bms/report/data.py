@@ -2,12 +2,13 @@
 
 import math
 from array import array
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, ValidationError
 
 from bms.errors import InputError
 from bms.files.stored import check
@@ -44,6 +45,17 @@ class Learned(_Tolerant):
     memory: str = ""
 
 
+class Step(_Tolerant):
+    """A protocol's step that has ended, at `time_s`."""
+
+    number: int
+    text: str
+    time_s: float
+    duration_s: float
+    charge_ah: float
+    ended_by: str
+
+
 class Summary(_Tolerant):
     """The parts of summary.json that are shown. The default describes a run without one."""
 
@@ -54,6 +66,7 @@ class Summary(_Tolerant):
     energy_wh: float | None = None
     measured_rise_k: float | None = None
     details: Learned = Learned()
+    warnings: tuple[str, ...] = ()
 
     @property
     def tone(self) -> str:
@@ -76,6 +89,7 @@ class RunData:
     bleed: Flags
     limit: list[str]
     events: list[tuple[float | None, Line]]
+    steps: list[Step]
     fault: str
     fault_s: float | None
     suspects: dict[int, str]
@@ -96,7 +110,7 @@ def read_run(path: Path) -> RunData:
     run = Run(path)
     summary, cells = read_summary(run), run.manifest.settings.cells
     numbers, bleed, limit = _read_scans(run)
-    events, faults = _read_events(run)
+    events, faults, steps = _read_events(run)
     suspects = {outlier.cell: outlier.why for outlier in summary.details.outliers}
     suspects |= {cell: str(fault.get("message")) for fault in reversed(faults) if (cell := blamed_cell(fault))}
     if failed := int(np.isnan(numbers[:, 3]).sum()):
@@ -113,6 +127,7 @@ def read_run(path: Path) -> RunData:
         bleed,
         limit,
         events,
+        steps,
         str(faults[0].get("name")) if faults else "",
         _time_s(faults[0]) if faults else None,
         {cell: why for cell, why in suspects.items() if 1 <= cell <= cells},
@@ -147,17 +162,20 @@ def _read_scans(run: Run) -> tuple[Floats, Flags, list[str]]:
     return table, np.frombuffer(bleed, dtype=bool).reshape(-1, settings.cells), limit
 
 
-def _read_events(run: Run) -> tuple[list[tuple[float | None, Line]], list[dict[str, Any]]]:
-    lines, faults = [], []
+def _read_events(run: Run) -> tuple[list[tuple[float | None, Line]], list[dict[str, Any]], list[Step]]:
+    lines, faults, steps = [], [], []
     try:
         for event in run.events():
             if line := event_line(event):
                 lines.append((_time_s(event), line))
             if event["event"] == "fault":
                 faults.append(event)
+            elif event["event"] == "step":
+                with suppress(ValidationError):
+                    steps.append(Step.model_validate(event))
     except InputError as error:
         run.warnings.append(str(error))
-    return lines, faults
+    return lines, faults, steps
 
 
 def _time_s(event: dict[str, Any]) -> float | None:

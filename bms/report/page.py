@@ -36,7 +36,8 @@ _OPEN_TABLE_CELLS = 48
 def page(runs: Sequence[RunData]) -> str:
     """The HTML. It has no script, and fetches nothing."""
     first, one = runs[0], len(runs) == 1
-    title = f"Charge of the pack “{first.manifest.pack}”" if one else f"{len(runs)} charges compared"
+    kind = "Protocol on" if first.steps else "Charge of"
+    title = f"{kind} the pack “{first.manifest.pack}”" if one else f"{len(runs)} charges compared"
     head = _tag(
         "head",
         _tag("meta", charset="utf-8"),
@@ -57,6 +58,8 @@ def page(runs: Sequence[RunData]) -> str:
         # When something went wrong, the events come before the plots.
         place = 3 if one and run.summary.outcome != "complete" else len(body)
         body.insert(place, _section(f"Events{of}", _events(run), shown=one))
+        if run.steps:
+            body.append(_section(f"Steps{of}", _steps(run), shown=one))
         body.append(_section(f"Cells{of}", _cells(run), shown=one and run.cell_v.shape[1] <= _OPEN_TABLE_CELLS))
         body.append(_section(f"Settings{of}", _settings(run), shown=False))
     footer = f"Made by bench-bms {__version__}. Every figure comes from the run's own sensor readings."
@@ -114,7 +117,7 @@ def _verdict(run: RunData, index: int | None) -> Element:
     box.append(_tag("p", *simulated, f"{facts}, started {local_time(manifest.started_unix_s)}"))
     remarks = [("Note", manifest.plan.note), ("Memory", summary.details.memory)]
     remarks += [(f"Outlier, cell {outlier.cell}", outlier.why) for outlier in summary.details.outliers]
-    remarks += [("Warning", warning) for warning in run.warnings]
+    remarks += [("Warning", warning) for warning in (*summary.warnings, *run.warnings)]
     if run.fault_s is not None and summary.outcome != "fault":
         remarks.append(("Warning", f"a fault was raised at {_clock(run.fault_s)}; see the events"))
     if not manifest.settings.interlock_wired:
@@ -149,10 +152,13 @@ def _key_figures(run: RunData) -> dict[str, str]:
     rise_k = summary.measured_rise_k or float(np.fmax.reduce(peak_c - run.temp_c[0]))
     hottest = int(np.nan_to_num(peak_c, nan=-math.inf).argmax())
     where = cell_ranges(run.manifest.settings.sensor_cells[hottest])
+    least_v, least_a = np.fmin.reduce(volts), np.fmin.reduce(run.current_a)
+    discharge = f", and {-least_a:.3f} A of discharge" if (run.set_current_a < 0).any() else ""
     return {
         "Time": duration(summary.duration_s or float(run.time_s[-1])) + " so far" * (summary.outcome == "unfinished"),
         "Charge": f"{charge_ah:.3f} Ah, {energy_wh:.1f} Wh",
-        "Highest current": f"{_number(np.fmax.reduce(run.current_a), 3)} A",
+        "Highest current": f"{_number(np.fmax.reduce(run.current_a), 3)} A" + discharge,
+        "Lowest cell": f"{least_v.min():.3f} V (cell {least_v.argmin() + 1})",
         "Highest cell": f"{peak_v.max():.3f} V (cell {peak_v.argmax() + 1})",
         "Hottest sensor": f"{_number(peak_c[hottest], 1)} °C ({where})",
         "Greatest rise": f"{_number(rise_k, 1)} K",
@@ -201,6 +207,14 @@ def _events(run: RunData) -> Element:
     if (left_out := len(rows) - _MAX_EVENTS) > 0:
         rows[_MAX_EVENTS // 2 : -_MAX_EVENTS // 2] = [(["…", "", f"{left_out:,} more are in events.jsonl"], "warn")]
     return _table(["Elapsed", "Clock", "What happened"], rows, "events")
+
+
+def _steps(run: RunData) -> Element:
+    rows = (
+        ([str(step.number), step.text, _clock(step.duration_s), f"{step.charge_ah:z.3f}", step.ended_by], "")
+        for step in run.steps
+    )
+    return _table(["Step", "Instruction", "Lasted", "Charge (Ah)", "Ended by"], rows, "steps")
 
 
 def _cells(run: RunData) -> Element:

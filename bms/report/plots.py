@@ -25,10 +25,11 @@ _RED, _GREY = "#c62828", "#c4c4c4"
 _BINS = 800
 _BALANCE_POINTS = 300
 _SUSPECTS_DRAWN = 3
+_MAX_STEPS_DRAWN = 60
 _CLOSE_UP_S = 120.0
 _SHORT_RUN_S = 5400.0
 _HEAT_FAULTS = ("overtemperature", "cold", "fast-heating", "thermistor-")
-_CURRENT_FAULTS = ("supply-", "pack-disconnected")
+_CURRENT_FAULTS = ("supply-", "load-", "pack-disconnected")
 
 Runs = Sequence[RunData]
 
@@ -49,8 +50,9 @@ def plots_for(runs: Runs) -> list[Plot]:
     one = len(runs) == 1
     cells = "Every cell, as measured with the bleed paused." if one else "The highest cell and the lowest."
     bleed = "Which cells were bled, and for what share of the time." if one else "How many cells were bled."
+    discharges = any((run.set_current_a < 0).any() for run in runs)
     plots = [
-        Plot("current", "Current", "", _current),
+        Plot("current", "Current", "A discharge is negative." if discharges else "", _current),
         Plot("limit", "What set the current", _explain_limits(runs), _limits, inches=1.9),
         Plot("voltage", "Cell voltages", cells, _voltages, inches=3.1),
         Plot("spread", "Spread", "The highest cell less the lowest.", _spread),
@@ -135,6 +137,8 @@ def _draw(plot: Plot, axis: Axes, runs: Runs) -> None:
         axis.set_xlim(0, max(1.0, *(run.time_s[-1] for run in runs)) / unit_s * 1.01)
         axis.set_xlabel(f"{'Minutes' if unit_s == 60 else 'Hours'} from the start")
         for run in runs:
+            for step in run.steps[:-1] if len(runs) == 1 and len(run.steps) <= _MAX_STEPS_DRAWN else ():
+                axis.axvline(step.time_s / unit_s, color=_GREY, linewidth=0.6, zorder=0)
             if run.fault_s is not None:
                 axis.axvline(run.fault_s / unit_s, color=_RED, linewidth=0.8, linestyle=":")
 
@@ -208,6 +212,9 @@ def _voltages(axis: Axes, runs: Runs) -> None:
             _line(axis, runs, index, run.cell_v.max(axis=1), "highest")
             _line(axis, runs, index, run.cell_v.min(axis=1), linewidth=0.6)
     _cutoff(axis, {run.manifest.settings.limits.cutoff_v for run in runs}, "V", 0.3)
+    for low_v in {run.manifest.settings.low_cutoff_v for run in runs if (run.set_current_a < 0).any()}:
+        if axis.dataLim.ymin < low_v + 0.4:
+            axis.axhline(low_v, color=_RED, linewidth=0.9, linestyle="--", label=f"cut-off {low_v:g} V")
     axis.set_ylabel("Cell voltage (V)")
 
 

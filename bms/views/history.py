@@ -77,6 +77,9 @@ class History:
         starts = np.flatnonzero(begins)
         rows[:, 0] -= now_s
         thinned = {name: keep.reduceat(rows[:, index], starts) for index, (name, keep) in enumerate(_COLUMNS.items())}
+        # In a discharge the extreme current is the most negative one.
+        least_a = np.minimum.reduceat(rows[:, 1], starts)
+        thinned["current_a"] = np.where(-least_a > thinned["current_a"], least_a, thinned["current_a"])
         return {name: [None if math.isnan(x) else round(x, 4) for x in xs.tolist()] for name, xs in thinned.items()}
 
     def _keep(self, rows: Floats) -> None:

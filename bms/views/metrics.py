@@ -8,7 +8,9 @@ from prometheus_client.registry import Collector
 
 from bms.control.faults import FAULTS
 from bms.control.states import State
-from bms.views.feed import Heard, Status
+from bms.views.feed import Heard
+from bms.wording.facts import time_left_s
+from bms.wording.phrases import Status
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
@@ -47,8 +49,7 @@ def _families(heard: Heard) -> Iterator[Metric]:
         yield from _bench(status)
         yield from _readings(status)
         yield from _charge(status)
-        left_s = heard.time_left.seconds if heard.time_left else None
-        yield _gauge("rough_time_left_seconds", "A rough guess, which usually falls short.", left_s)
+        yield _gauge("rough_time_left_seconds", "The daemon's forecast.", time_left_s(status))
 
 
 def _bench(status: Status) -> Iterator[Metric]:
@@ -61,6 +62,9 @@ def _bench(status: Status) -> Iterator[Metric]:
     latched = {fault["name"] for fault in status["faults"]}
     yield _each("fault", "1 while latched.", "name", dict.fromkeys(FAULTS, False) | dict.fromkeys(latched, True))
     yield _gauge("problems", "Findings present now, latched or not.", len(status["problems"]))
+    yield _gauge("hold", "1 while the run is held.", bool(status.get("hold")))
+    yield _gauge("warnings", "Warnings that stand now.", len(status["warnings"]))
+    yield _gauge("hook_failed", "1 from a hook's failure until a test alert passes.", bool(status.get("hook_failure")))
     yield _each("interlock", "Open, closed or absent.", "state", {status["interlock"]: 1})
     yield _gauge("off_confirmed", "1 while the supply and bleed are confirmed off.", status["off_confirmed"])
     counters = CounterMetricFamily("bms_link_events", "Counted since the daemon started.", labels=["kind"])
@@ -80,6 +84,7 @@ def _readings(status: Status) -> Iterator[Metric]:
         yield _gauge("set_current_amperes", "The commanded current.", status["set_current_a"])
         yield _each("binding_limit", "What sets the current.", "limit", {status["limit"]: 1})
         yield _gauge("soc_ratio", "The cells' mean state of charge, estimated.", status["soc"])
+        yield _gauge("soc_uncertainty_ratio", "How far that may be out.", status.get("soc_uncertainty"))
         yield _each("cell_voltage_volts", "Each cell.", "cell", scan["cell_v"])
         bleeding = {str(cell): cell in status["bleeding"] for cell in range(1, len(scan["cell_v"]) + 1)}
         yield _each("cell_bleeding", "1 while the cell is bled.", "cell", bleeding)
@@ -91,6 +96,7 @@ def _charge(status: Status) -> Iterator[Metric]:
     details = (charge or status["last_charge"] or {}).get("details") or {}
     yield _gauge("charge_duration_seconds", "Of the charge under way.", charge.get("duration_s"))
     yield _gauge("charge_ampere_hours", "Of the charge under way.", charge.get("charge_ah"))
+    yield _gauge("protocol_step", "The step under way, counting repeats.", (charge.get("step") or {}).get("number"))
     yield _gauge("time_limit_left_seconds", "Until the charge's time limit.", charge.get("time_limit_left_s"))
     yield _each("cell_capacity_ampere_hours", "The strategy's estimate.", "cell", details.get("capacity_ah", []))
     yield _each("cell_resistance_ohms", "The strategy's estimate.", "cell", details.get("resistance_ohm", []))

@@ -1,19 +1,29 @@
-"""The runs of one bench, and their reports."""
+"""The runs of one bench, their reports, and what they show of the pack's health."""
 
+import base64
 import threading
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from bms.errors import InputError
 from bms.files.text import printable
 from bms.report.data import read_run, read_summary
 from bms.report.page import local_time, page
+from bms.runs.health import assess, read_history
 from bms.runs.manifest import EVENTS, MANIFEST, SCANS, SUMMARY
 from bms.runs.reader import Run
+from bms.views.health import health_png, health_verdicts
 from bms.wording.phrases import duration
 
 MAX_LISTED = 200
+
+
+class Health(NamedTuple):
+    """`picture` is a data URL, and empty until a run has measured the cells."""
+
+    verdicts: list[str]
+    picture: str
 
 
 class PastRuns:
@@ -47,6 +57,15 @@ class PastRuns:
         # One at a time: a long run takes memory, and matplotlib is not safe between threads.
         with self._drawing:
             return _report(folder, _stamp(folder, SCANS, EVENTS, SUMMARY)) if folder else None
+
+    def health(self, pack: str | None) -> Health:
+        """As `bms health`. That reads every run, so it is done again only when one has ended."""
+        try:
+            ended = tuple(_stamp(folder, SUMMARY) for folder in self._folders().values())
+            with self._drawing:
+                return _health(self._runs_dir, pack, ended)
+        except (InputError, OSError) as error:
+            return Health([printable(f"The runs cannot be read: {error}")], "")
 
     def _folders(self) -> dict[str, Path]:
         # `bms run --simulate --config` keeps its runs apart from the real bench's.
@@ -90,3 +109,10 @@ def _describe(folder: Path, _version: object) -> dict[str, Any]:
 @lru_cache(maxsize=4)
 def _report(folder: Path, _version: object) -> bytes:
     return page([read_run(folder)]).encode()
+
+
+@lru_cache(maxsize=1)
+def _health(runs_dir: Path, pack: str | None, _version: object) -> Health:
+    health = assess(read_history([runs_dir], pack))
+    picture = f"data:image/png;base64,{base64.b64encode(health_png(health)).decode()}" if health["measurements"] else ""
+    return Health(health_verdicts(health), picture)

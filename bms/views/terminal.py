@@ -6,7 +6,8 @@ from statistics import fmean
 
 from rich.text import Text
 
-from bms.views.overview import Cell, Fact, Overview
+from bms.views.overview import Cell, Overview
+from bms.wording.facts import Fact
 from bms.wording.phrases import Line
 
 _STYLES = {"plain": "", "good": "green", "busy": "cyan", "warn": "yellow", "bad": "bold red", "stale": "dim"}

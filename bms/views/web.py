@@ -97,6 +97,9 @@ class Dashboard(ThreadingTCPServer):
         if path == "/api/runs":
             charge = (self._feed.heard().status or {}).get("charge") or {}
             return _json(self._runs.listing(charge.get("run")))
+        if path == "/api/health":
+            last = self._feed.heard().last
+            return _json(self._runs.health(last["pack"]["name"] if last else None)._asdict())
         if path == "/report":
             return self._report(asked.get("run", ""))
         return self._assets.get(path) or _refusal(HTTPStatus.NOT_FOUND, "There is no such page.")

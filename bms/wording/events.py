@@ -7,7 +7,7 @@ from typing import Any
 from bms.control.faults import SCAN_FAILURES
 from bms.files.text import printable
 from bms.runs.recorder import level_of
-from bms.wording.phrases import Line
+from bms.wording.phrases import Line, duration
 
 _LEVEL_TONES = {logging.ERROR: "bad", logging.WARNING: "warn"}
 _MAX_EVENT_CHARACTERS = 2000
@@ -20,7 +20,14 @@ def blamed_cell(finding: Mapping[str, Any]) -> int | None:
 
 
 def describe_event(event: Mapping[str, Any]) -> str:
-    """An event as one line of plain text."""
+    """An event as one line of plain text. One that lacks its usual keys gives its name alone."""
+    try:
+        return printable(_describe(event))
+    except (KeyError, TypeError, ValueError, AttributeError, OverflowError):
+        return printable(event["event"])
+
+
+def _describe(event: Mapping[str, Any]) -> str:
     match event["event"]:
         case "state":
             text = f"{event['state']}: {event['reason']}"
@@ -30,6 +37,13 @@ def describe_event(event: Mapping[str, Any]) -> str:
             text = f"hold {event['name']}: {event['message']}"
         case "hold-ended":
             text = f"hold {event['name']} ended: {event['message']}"
+        case "step-began":
+            text = f"step {event['number']} of {event['of']}: {event['text']}"
+        case "step":
+            moved = f"{duration(event['duration_s'])} and {event['charge_ah']:z.3f} Ah"
+            text = f"step {event['number']} ended ({event['ended_by']}) after {moved}"
+        case "measurement":
+            text = f"the cells were measured: {min(event['capacity_ah']):.3f} to {max(event['capacity_ah']):.3f} Ah"
         case "command":
             text = _command(event)
         case "confirmed-off":
@@ -40,7 +54,7 @@ def describe_event(event: Mapping[str, Any]) -> str:
                 text += f" after {event['duration_s'] / 3600:.2f} h and {event['charge_ah']:.3f} Ah"
         case name:
             text = str(event.get("message") or name.replace("-", " "))
-    return printable(text)
+    return text
 
 
 def event_line(event: Mapping[str, Any]) -> Line | None:
@@ -48,11 +62,7 @@ def event_line(event: Mapping[str, Any]) -> Line | None:
     name = event["event"]
     if name in ("decision", "wire") or (name == "state" and event.get("state") == "fault"):
         return None
-    try:
-        text = describe_event(event)
-    except (KeyError, TypeError, ValueError, AttributeError):
-        text = printable(name)
-    return Line(text[:_MAX_EVENT_CHARACTERS], _LEVEL_TONES.get(level_of(dict(event)), "plain"))
+    return Line(describe_event(event)[:_MAX_EVENT_CHARACTERS], _LEVEL_TONES.get(level_of(dict(event)), "plain"))
 
 
 def _command(event: Mapping[str, Any]) -> str:

@@ -10,7 +10,9 @@ from typing import Any, NamedTuple
 from bms.files.links import SYSTEM_CONFIGS
 from bms.files.text import printable
 
-_BENCH_COMMAND = re.compile(r"\bbms (run|safe-off|ctl (clear|resume|status|test-alert|vouch))\b")
+_BENCH_COMMAND = re.compile(r"\bbms (run|safe-off|ctl (clear|continue|resume|set-soc|status|test-alert|vouch))\b")
+
+Status = Mapping[str, Any]
 
 LIMITS = {
     "strategy": "the strategy's choice; no limit binds",
@@ -22,7 +24,10 @@ LIMITS = {
     "end-point": "the pack is at the chosen voltage",
     "pre-charge": "a cell is nearly empty",
     "hot": "a sensor is near the cut-off",
-    "cold": "a sensor is near 0 °C",
+    "cold": "a sensor is near the cell's cold limit",
+    "floor": "the lowest cell may fall no further",
+    "load-rating": "the most that the load takes",
+    "changeover": "waiting for the other instrument to be off",
     "off": "no current is commanded",
 }
 OUTCOME_TONES = {"complete": "good", "fault": "bad", "timeout": "warn", "interrupted": "warn"}

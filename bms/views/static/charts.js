@@ -34,7 +34,7 @@ function makeChart(parent, { title, fromZero, leastSpan, lines }) {
   // Without a least span, the noise of a resting pack would fill the chart.
   const widen = (axis) => {
     const short = Math.max(leastSpan - (axis.max - axis.min), 0);
-    axis.min = fromZero ? 0 : axis.min - short / 2;
+    axis.min = fromZero ? Math.min(axis.min, 0) : axis.min - short / 2;
     axis.max = fromZero ? Math.max(axis.max, leastSpan) : axis.max + short / 2;
   };
   const datasets = Object.entries(lines).map(([key, [label, colour]]) => ({ key, label, data: [], borderColor: colour, backgroundColor: colour }));

@@ -149,6 +149,7 @@ async function poll() {
     if (Date.now() >= runsDueMs) {
       runsDueMs = Date.now() + RUNS_MS;
       ask("api/runs").then(showRuns, () => (runsDueMs = 0));
+      ask("api/health").then(showHealth, console.debug);
     }
   } catch (error) {
     console.warn(error);
@@ -160,6 +161,12 @@ async function poll() {
 function showRuns({ runs, unlisted, problem }) {
   const more = unlisted ? [`${unlisted} older runs are not listed; bms report opens any of them.`] : [];
   fill("runs", [...runs, ...more], drawRun, problem || "None yet.");
+}
+
+function showHealth({ verdicts, picture }) {
+  fill("verdicts", verdicts, (text) => make("p", "", text));
+  byId("health").hidden = !picture;
+  if (picture && byId("health").src !== picture) byId("health").src = picture;
 }
 
 byId("quantity").onchange = () => view && showCells(view.cells);
