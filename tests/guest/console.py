@@ -30,6 +30,7 @@ def start_qemu(system: Path, handed: Path, console: Path) -> subprocess.Popen:
     kernel = "root=/dev/nvme0n1 rw console=ttyS0 quiet loglevel=1 systemd.show_status=no mitigations=off"
     # With -icount the guest's time counts its instructions, so a slow or busy host does not make it miss deadlines.
     machine = "-nodefaults -display none -nic none -m 1536 -accel tcg -icount shift=0 -device nvme,serial=guest"
+    machine += " -cpu Nehalem"  # NumPy's wheels need more than QEMU's default processor.
     boot = ["-kernel", system / "kernel", "-append", kernel, "-serial", f"unix:{console},server=on,wait=on"]
     return subprocess.Popen(["qemu-system-x86_64", *machine.split(), *disks, *boot], stdin=subprocess.DEVNULL)
 

@@ -10,6 +10,7 @@ pytest.importorskip("chartkick", reason="the dashboard extra is not installed")
 
 from prometheus_client.parser import text_string_to_metric_families
 
+from bms.errors import InputError
 from bms.views import history as history_module
 from bms.views.history import History
 from bms.views.metrics import exposition
@@ -129,3 +130,34 @@ def test_history_is_bounded_and_keeps_a_spike_and_a_gap(monkeypatch):
     assert recent["time_s"][recent["highest_v"].index(4.3)] == pytest.approx(-999, abs=8)
     assert recent["time_s"][recent["current_a"].index(None)] == pytest.approx(-998, abs=1)
     assert history.recent(20_000, 600)["time_s"] == []
+
+
+def test_thinning_keeps_a_discharges_peak():
+    history = History()
+    for time_s in range(3000):
+        history.add(time_s, {"current_a": -2.0 if time_s == 1501 else -1.0, "scan": {}})
+    assert set(history.recent(3000, 3600)["current_a"]) == {-1.0, -2.0}
+
+
+def test_the_packs_health_is_drawn_once_a_run_has_measured_it(server, runs, tmp_path):
+    health = json.loads(server.answer("/api/health").body)
+    assert (health["picture"], health["verdicts"][0].startswith("No run has measured")) == ("", True)
+    shutil.copytree(runs / "stopped", tmp_path / "run")
+    figures = {"capacity_ah": [2.6, 2.6, 2.3, 2.6, 2.6, 2.6], "resistance_ohm": [0.05] * 6}
+    errors = {"capacity_sd_ah": [0.01] * 6, "resistance_sd_ohm": [0.001] * 6}
+    with (tmp_path / "run/events.jsonl").open("a") as events:
+        events.write(json.dumps({"event": "measurement", "time_s": 60.0, **figures, **errors}) + "\n")
+    verdicts, picture = PastRuns(tmp_path).health(None)
+    assert (verdicts[0].startswith("Cell 3 limits"), picture.startswith("data:image/png;base64,iVBOR")) == (True, True)
+
+
+def test_only_a_page_that_cannot_go_in_its_run_goes_here(bms, runs, tmp_path, monkeypatch):
+    def refuse_runs(path):
+        if path.is_relative_to(runs):
+            raise InputError("read-only")
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("bms.cli.report.check_file", refuse_runs)
+    monkeypatch.setattr("bms.report.page.page", lambda _: "page")
+    assert bms("report", runs / "stopped", "--json").json["report"] == "report-stopped.html"
+    assert (tmp_path / "report-stopped.html").read_text() == "page"

@@ -4,14 +4,17 @@ import select
 import signal
 import termios
 import time
+from pathlib import Path
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from rich.cells import cell_len
 
+from bms.cli.status_text import status_text
 from bms.control.commands import Command
 from bms.runs.reader import Run
+from bms.views.overview import overview
 from bms.views.terminal import screen
 from bms.wording.events import event_line
 from bms.wording.phrases import LIMITS, cell_ranges, duration
@@ -207,3 +210,38 @@ def test_on_a_terminal_it_outlives_the_daemon_and_leaves_the_terminal_as_it_was(
     finally:
         os.close(ours)
         os.close(theirs)
+
+
+def test_a_hold_says_that_it_ends_by_itself(watched, tmp_path):
+    bench = watched(cells=6)
+    bench.start(tmp_path / "run")
+    bench.break_with("disk-full@0")
+    text = " ".join(bench.screen().split())
+    assert re.match(r"HOLD .* HOLD disk-full: .* goes on by itself .* or latches in \d", text)
+    assert "bms ctl resume" not in text
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"soc": 0.5, "soc_uncertainty": 0.024}, "50 ± 2 %"),
+        ({"soc": 0.7, "soc_uncertainty": 0.4}, "30 to 100 %; the voltage cannot tell"),
+        ({"hook_failure": {"message": "the hook exited with 1", "unix_s": 0}}, "ago, the hook exited with 1"),
+        (
+            {"suspects": [{"name": "cell-jump", "message": "low", "cell": 5}]},
+            "bms ctl vouch --config b.toml 5",
+        ),
+        ({"current_a": -1.3, "set_current_a": -1.3, "limit": "floor"}, "-1.300 A; limit floor: the lowest cell"),
+        ({"load": {"stale": True, "age_s": 4.0}}, "no reading of the load for 4 s"),
+    ],
+)
+def test_ctl_and_the_views_use_the_same_words(watched, tmp_path, change, words):
+    bench = watched(cells=6)
+    bench.start(tmp_path / "run")
+    status = bench.rig.service.status() | change
+    bench.feed.hear({"status": status})
+    view = overview(bench.feed.heard()._replace(config=Path("b.toml")))
+    shown = [*(line.text for line in view.alerts), *(f"{fact.value}; {fact.detail}" for fact in view.facts)]
+    assert words in " ".join(shown)
+    assert words in status_text(status, Path("b.toml"), brief=False)
+    assert (view.state.text == "DISCHARGING") == ("current_a" in change)
