@@ -146,13 +146,19 @@ def _read_scans(run: Run) -> tuple[Floats, Flags, list[str]]:
         bleed.extend(flags.tobytes())
         limit.append(binding)
 
-    for time_s, (_, scan, supply, _), _, current_a, _, demand in run.rows():
+    for row in run.rows():
+        time_s, scan, demand = row.time_s, row.reading.scan, row.demand
         if not math.isfinite(time_s):
             continue
         if time_s - last_s > _GAP_S:
             add((last_s + settings.timing.scan_s, math.nan, math.nan), blank, np.zeros_like(demand.bleed), "unknown")
         readings = np.concatenate([scan.cell_v, scan.temp_c]) if scan else blank
-        add((time_s, current_a if supply else math.nan, demand.current_a), readings, demand.bleed, demand.limit)
+        add(
+            (time_s, row.current_a if row.reading.supply else math.nan, demand.current_a),
+            readings,
+            demand.bleed,
+            demand.limit,
+        )
         last_s = time_s
     table = np.frombuffer(numbers).reshape(-1, 3 + len(blank))
     # A broken thermistor is logged as an infinity.

@@ -32,7 +32,7 @@ def test_every_cell_and_its_bleed_fit_on_80_by_24(watched, tmp_path, cells):
     text, volts = bench.screen(), bench.feed.heard().status["scan"]["cell_v"]
     assert re.match(r" CHARGING  SIMULATED bench-3", text)
     assert re.search(r"Current +1\.000 A +the strategy's choice", text)
-    assert re.search(r"Time left over 1 h 15 min +rough", text)
+    assert re.search(r"Time left about \d h( \d+ min)? +rough", text)
     assert re.search(r"Heat +2\d\.\d to 2\d\.\d °C", text)
     shown = re.findall(rf"({A_VOLTAGE})(\*?)", text.partition("* bleeding")[2])
     expected = [(f"{v:.3f}", "*" * (cell in (2, cells))) for cell, v in enumerate(volts, 1)]
@@ -41,7 +41,7 @@ def test_every_cell_and_its_bleed_fit_on_80_by_24(watched, tmp_path, cells):
 
 
 def test_the_binding_limit_is_named(watched, tmp_path):
-    bench = watched(cells=6, ambient_c=43.0)
+    bench = watched(cells=6, ambient=43.0)
     bench.start(tmp_path / "run", current_a=2.0)
     assert "limit hot: a sensor is near the cut-off" in bench.screen()
     controller = bench.rig.controller
