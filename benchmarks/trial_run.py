@@ -29,6 +29,7 @@ AFTER_START_S = 15.0
 CELLS = {"reference": load_cell, "lfp": lambda: new_cell("lfp", 2.5, 2.5)}
 
 _BY_SENSOR = ("overtemperature", "cold", "fast-heating", "internal-short", "thermistor-open", "thermistor-short")
+_BY_SENSOR += ("thermistor-flicker",)
 _WITH_VALUES = ("overvoltage", "overtemperature", "cold", "fast-heating", "zero-cell", "cell-jump")
 _FROZEN = ("frozen-cell", "frozen-monitor")
 _EXCESSES = ("supply-excess", "supply-overcurrent", "supply-runaway", "supply-started-by-panel")

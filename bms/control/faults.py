@@ -113,6 +113,7 @@ FAULTS = {
     "cell-empty": Rule("Between charges, a cell rests under its `empty_v`", Reaction.WARN),
     "load-unguarded": Rule("Nothing would stop the load if the PC died, so discharges are refused", Reaction.WARN),
     "step-limited": Rule("A protocol's step has had under 90 % of its current for 2 min", Reaction.WARN),
+    "rise-capped": Rule("`adaptive` is at its least current, for heat that charging does not explain", Reaction.WARN),
     "bleed-dead": Rule("A bleed switch does not conduct", Reaction.WARN),
     "firmware-old": Rule("The bridge's firmware lacks a layer of protection", Reaction.WARN),
 }

@@ -1,4 +1,5 @@
 import csv
+import json
 import shutil
 
 import numpy as np
@@ -67,6 +68,17 @@ def test_changed_code_shows(bms, run, monkeypatch):
     done = bms("replay", run, "--json")
     assert done.code == 1
     assert done.json["differences"][0]["replayed"]["current_a"] == 0.52
+
+
+@pytest.mark.parametrize("change", [{"format_version": 1}, {"versions": {"bench-bms": "0.0.9"}}])
+def test_differences_from_an_earlier_release_are_put_down_to_it(bms, run, monkeypatch, change):
+    manifest = json.loads((run / "run.json").read_text())
+    (run / "run.json").write_text(json.dumps(manifest | change))
+    assert bms("replay", run, "--json").json["warnings"] == []
+    monkeypatch.setattr("bms.control.governor.RAMP_C_RATE_PER_S", 0.2)
+    done = bms("replay", run, "--json")
+    assert (done.code, done.json["mismatches"] > 0) == (0, True)
+    assert "an earlier release" in done.json["warnings"][0] and "an earlier release" in bms("replay", run).out
 
 
 def test_a_changed_reading_shows(bms, run):

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bms.control.limits import check_limits, name_sensor
+from bms.control.limits import check_limits, check_still_cold, name_sensor
 from bms.control.settings import Limits
 from tests.safety.desk import CELLS, SENSORS, facts, names, over, scan, settings, under
 
@@ -46,6 +46,18 @@ def test_each_voltage_limit(cell, volts, name, limit):
 )
 def test_each_temperature_limit(temp_c, expected):
     assert facts(check_limits(scan(sensors={3: temp_c}), SETTINGS)) == expected
+
+
+@pytest.mark.parametrize(("volts", "found"), [(2.75, False), (under(2.75), True)])
+def test_a_discharge_has_a_higher_lower_limit(volts, found):
+    got = facts(check_limits(scan({2: volts}), SETTINGS, discharging=True))
+    assert got == [("undervoltage", 2, volts, 2.75)] * found
+
+
+@pytest.mark.parametrize(("temp_c", "found"), [(under(0.0), False), (0.0, True), (under(3.0), True), (3.0, False)])
+def test_a_held_pack_is_still_cold_between_its_limit_and_three_kelvin_above(temp_c, found):
+    finding = check_still_cold(scan(sensors={2: temp_c}), SETTINGS)
+    assert facts([finding] if finding else []) == [("cold", 3, temp_c, 3.0)] * found
 
 
 def test_tightened_cut_offs_are_the_ones_that_count():
