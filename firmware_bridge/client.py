@@ -25,8 +25,8 @@ _ATTEMPT_S = 0.08  # five times the worst USB round trip
 _LEAST_TRIES = 2
 _MAX_PROMPT_RETRIES = 24  # a line that carries only noise must not be flooded
 
-# At a bit error rate of 1e-4 a request of this size fails one time in five, and a dozen tries fit into the patience.
-_REPLY_BUDGET = 160
+# At a bit error rate of 1e-4 a request of this size fails one time in four, and ten tries fit into the patience.
+_REPLY_BUDGET = 256
 _WORK_BUDGET_US = 150_000
 
 # The bridge's oscillator may be 3 % out, so its clock is not extrapolated for longer than this.

@@ -158,7 +158,8 @@ def decode_exchanges(body: bytes) -> list[Exchange]:
     while at + 2 <= size:
         split = at + 2 + body[at]
         end = split + body[at + 1]
-        exchanges.append(Exchange(body[at + 2 : split], body[split:end]))
+        # Made as a plain tuple is, since the class's own constructor would take most of the time.
+        exchanges.append(tuple.__new__(Exchange, (body[at + 2 : split], body[split:end])))
         at = end
     if at != size or not exchanges:
         raise ValueError("an exchange is cut short")

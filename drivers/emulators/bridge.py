@@ -28,6 +28,7 @@ _STAMP_MAX_AGE_US = 600_000
 _STAMP_MAX_LEAD_US = 100_000
 _BAD_SAMPLE_PENALTY, _PENALTY_LIMIT, _PROMPT_SAMPLES = 12, 36, 3
 _FAULT_READ_TRIES = 5
+_ROOM_BEFORE_A_TRANSACTION = protocol.MAX_REPLY_BODY - 2 - MAX_PENDING
 _ABANDONED_S = 9.0
 _CLEAR_BALANCE_SETUP = Transaction(frames.encode_alone_write(2, 0x13, 0), handshake=False)
 
@@ -238,7 +239,7 @@ class BridgeEmulator(BridgeBoard):
     def _run_batch(self, batch: Sequence[Transaction]) -> bytes:
         body = b""
         for transaction in batch:
-            if len(body) + 2 + MAX_PENDING + transaction.max_reply > protocol.MAX_REPLY_BODY:
+            if len(body) + transaction.max_reply > _ROOM_BEFORE_A_TRANSACTION:
                 break
             pending, reply = self._transact(transaction)
             body += protocol.encode_exchange(pending, reply)
@@ -251,25 +252,28 @@ class BridgeEmulator(BridgeBoard):
     def _transact(self, transaction: Transaction) -> tuple[bytes, bytes]:
         send, max_reply, handshake, first_byte_us, gap_us, settle_us, _ = transaction
         device = self._device
-        pending = device.take_pending(self._now_s) if handshake else b""
-        pending, data = pending[:MAX_PENDING], pending[MAX_PENDING:]
+        if not handshake:
+            self._now_s += len(send) * _SPI_BYTE_US * 1e-6
+            data = device.command(send, self._now_s).data if send else b""
+            self._now_s += (max_reply * _SPI_BYTE_US + settle_us) * 1e-6
+            return b"", data[:max_reply].ljust(max_reply, b"\0")
+        pending = data = device.take_pending(self._now_s)
         ready_us = period_us = 0.0
         if pending:
+            pending, data = pending[:MAX_PENDING], pending[MAX_PENDING:]
             self._now_s += (len(pending) * _SPI_BYTE_US + gap_us) * 1e-6
         if send:
             if data:
                 device.leave_unread(data)
             self._now_s += len(send) * _SPI_BYTE_US * 1e-6
             data, ready_us, period_us = device.command(send, self._now_s)
-        if not handshake:
-            reply, spent_us = data[:max_reply].ljust(max_reply, b"\0"), float(max_reply * _SPI_BYTE_US)
-        elif not max_reply or not data or ready_us > first_byte_us:
-            reply, spent_us = b"", first_byte_us if max_reply else 0
+        if not max_reply or not data or ready_us > first_byte_us:
+            reply, spent_us = b"", float(first_byte_us if max_reply else 0)
         else:
             reply = data[: max_reply if period_us <= gap_us + _SPI_BYTE_US else 1]
             spent_us = ready_us + (len(reply) - 1) * max(period_us, _SPI_BYTE_US) + _SPI_BYTE_US
             spent_us += gap_us if len(reply) < max_reply else 0
-        if handshake and len(data) > len(reply):
+        if reply != data:
             device.leave_unread(data[len(reply) :])
         self._now_s += (spent_us + settle_us) * 1e-6
         return pending, reply

@@ -51,6 +51,12 @@ def _parse(frame: bytes) -> Frame | None:
     return fields
 
 
+@lru_cache(maxsize=1024)
+def _parse_alone(frame: bytes) -> Frame:
+    """The W bit alone tells the chip how long the frame is. The host clocks zeros while it reads."""
+    return frames.decode((frame + b"\0\0")[: 3 if frame[0] >> 7 else 2], alone=True)
+
+
 class ChainEmulator:
     """An `SpiDevice`. `inputs` lists each device's inputs with cells, and `cell_v` gives the true cell voltages.
 
@@ -77,6 +83,7 @@ class ChainEmulator:
         self._noise = Noise(self.faults, seed, alone=self._alone)
         self._slowness = 500 / clock_khz * (1.1 if quirks.slow_clock else 1.0)
         self._latency_us = (130 + 4.5 * len(inputs)) * self._slowness
+        self._byte_us = 16 * self._slowness
         self._pending = b""
         self._now_s = self._next_event_s = 0.0
         self._ready_s = -math.inf
@@ -98,7 +105,8 @@ class ChainEmulator:
         self.chips[device - 1].reset(self._now_s)
 
     def fault_asserted(self, now_s: float) -> bool:
-        self._advance(now_s)
+        if now_s >= self._next_event_s:
+            self._advance(now_s)
         if not self._quirks.upper_faults_pull_pin:
             return self.chips[0].setup[STATUS] != 0 and self.faults.break_above != 0
         # Higher devices reach the master's line over the chain, so not across a break.
@@ -116,8 +124,9 @@ class ChainEmulator:
     def take_pending(self, now_s: float) -> bytes:
         self._advance(now_s)
         pending, self._pending = self._pending, b""
-        if not self._quirks.report_beside_reply:
-            pending += self._reports()
+        for chip in self.chips:
+            if chip.report_due and not self._quirks.report_beside_reply:
+                pending += self._reports()
         return pending[:_BUFFER_BYTES]
 
     def leave_unread(self, data: bytes) -> None:
@@ -128,12 +137,13 @@ class ChainEmulator:
         self._advance(now_s)
         if now_s < self._ready_s or self.faults.break_above == 0:
             return _SILENCE
-        noisy = self._noise.active()
+        faults = self.faults
+        noisy = faults.bit_error_rate or faults.blind_error_rate or faults.zero_frame_rate
         heard = self._noise.spoil(frame, reply=False) if noisy else frame
         if self._alone:
             answer = SpiAnswer(self._alone_command(heard))
         elif heard == frame:
-            answer = self._chain_command(frame, self.chips)
+            answer = self._plain_read(frame) or self._chain_command(frame, self.chips)
         else:  # The devices below the noisy hop hear the true command.
             hop = self._noise.random.randrange(len(self.chips))
             fields = _parse(frame)
@@ -164,8 +174,7 @@ class ChainEmulator:
 
     def _alone_command(self, frame: bytes) -> bytes:
         chip = self.chips[0]
-        # The W bit alone tells the chip how long the frame is. The host clocks zeros while it reads.
-        _, write, page, address, data = frames.decode((frame + b"\0\0")[: 3 if frame[0] >> 7 else 2], alone=True)
+        _, write, page, address, data = _parse_alone(frame)
         if chip.asleep:
             if (write, page, address) == (0, 3, _WAKE):
                 chip.set_asleep(False, self._now_s)
@@ -179,6 +188,22 @@ class ChainEmulator:
         elif not write:
             return (0x4000 | self._page(chip, page)[address]).to_bytes(2)  # The two top bits mean nothing.
         return b""
+
+    def _plain_read(self, frame: bytes) -> SpiAnswer | None:
+        """A short cut for what most commands are: a read on a chain that is whole, awake and numbered."""
+        fields = _parse(frame)
+        if fields is None or fields.write or fields.page == 3 or self.faults.break_above is not None:
+            return None
+        target = None
+        for chip in self.chips:
+            if chip.asleep or chip.identifying or chip.address != chip.position:
+                return None
+            if chip.address == fields.device:
+                target = chip
+        if target is None:
+            return None
+        target.fed_s = self._now_s
+        return self._reply(self._read(target, fields.page, fields.address))
 
     def _chain_command(self, frame: bytes, listeners: list[Chip]) -> SpiAnswer:
         fields, chips, quirks = _parse(frame), self.chips, self._quirks
@@ -230,12 +255,12 @@ class ChainEmulator:
         return reach
 
     def _reply(self, data: bytes) -> SpiAnswer:
-        return SpiAnswer(data, self._latency_us, 16 * self._slowness) if data else _SILENCE
+        return SpiAnswer(data, self._latency_us, self._byte_us) if data else _SILENCE
 
     def _failure(self, reach: int, then: bytes = b"") -> SpiAnswer:
         """The lower the device, the longer it waits for those above."""
         wait_us = _TIMEOUT_US[len(self.chips) - reach + 1] * self._slowness
-        return SpiAnswer(_word(self.chips[reach - 1].address, 3, _FAILURE, 0) + then, wait_us, 16 * self._slowness)
+        return SpiAnswer(_word(self.chips[reach - 1].address, 3, _FAILURE, 0) + then, wait_us, self._byte_us)
 
     def _page(self, chip: Chip, page: int) -> list[int]:
         if page in (1, 2):
@@ -314,7 +339,7 @@ class ChainEmulator:
         if self._reach(unaddressed=True) < len(self.chips):
             return _SILENCE
         wake_us = 13_700 + 6165 * len(self.chips)
-        return SpiAnswer(_word(self.chips[-1].address, 3, _ACK, 0), wake_us, 16 * self._slowness)
+        return SpiAnswer(_word(self.chips[-1].address, 3, _ACK, 0), wake_us, self._byte_us)
 
     def _identify(self, fields: Frame, reach: int) -> SpiAnswer:
         chips, step = self.chips, fields.data

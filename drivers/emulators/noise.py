@@ -14,10 +14,6 @@ class Noise:
         self._faults, self._alone = faults, alone
         self.random = random.Random(seed)
 
-    def active(self) -> bool:
-        faults = self._faults
-        return bool(faults.bit_error_rate or faults.blind_error_rate or faults.zero_frame_rate)
-
     def spoil(self, data: bytes, *, reply: bool) -> bytes:
         """The bytes as they arrive."""
         if not data:

@@ -1,5 +1,6 @@
 """The analogue side of an emulated chain: from true voltages to codes, with errors and damage."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from itertools import accumulate
 
@@ -15,6 +16,8 @@ _PACK_GAIN_ERROR, _PACK_OFFSET_V = 0.002, 0.06
 _BLEED_OHM = 330.0
 _WIRE_TEST_SHIFT_V = -0.05
 _NOISE_BLOCK = 128
+# The cells do not move between two scans that follow each other at once.
+_SAME_VOLTAGES_S = 0.002
 
 
 class Sensing:
@@ -49,6 +52,7 @@ class Sensing:
         self._lowest = np.tile([0.0] + [-0x2000] * 12, len(inputs))
         self._highest = self._lowest + 0x3FFF
         self._frozen: dict[int, int] = {}
+        self._sampled_s = -math.inf
         self._errors: list[np.ndarray] = []
 
     def bleeding(self, switches: Sequence[int], faults: ChainFaults) -> tuple[bool, ...]:
@@ -60,18 +64,21 @@ class Sensing:
 
     def voltages(self, chips: Sequence[Chip], faults: ChainFaults, now_s: float) -> list[int]:
         """The rows of all devices, end to end."""
-        volts = self._cell_v()
+        if now_s > self._sampled_s + _SAME_VOLTAGES_S:
+            self._volts, self._sampled_s = self._cell_v(), now_s
+            self._true_codes = self._codes_per_v.dot(self._volts)
+        volts = self._volts
         if not self._errors:
             # Drawn many scans at a time, which is far quicker.
             noise = self._random.normal(0.0, self._noise_codes, (_NOISE_BLOCK, self._offsets.size))
             self._errors = list(noise + self._offsets)[::-1]
-        codes = self._codes_per_v.dot(volts) + self._errors.pop()
+        codes = self._true_codes + self._errors.pop()
         unsettled = now_s < max([chip.unsettled_until_s for chip in chips])
         if unsettled or faults.open_wires or faults.stuck_bleed or faults.reading_errors_v:
             codes[self._slots] += self._input_errors_v(volts, chips, faults, now_s) * _CELL_CODES_PER_V
             for index, chip in enumerate(chips):
                 codes[13 * index + 12] += _WIRE_TEST_SHIFT_V * _CELL_CODES_PER_V * chip.disturbed(now_s)
-        rows: list[int] = np.minimum(np.maximum(codes, self._lowest), self._highest).round().astype(int).tolist()
+        rows: list[int] = np.rint(np.minimum(np.maximum(codes, self._lowest), self._highest)).astype(int).tolist()
         if faults.frozen_cells or faults.zero_cells or self._frozen:
             self._frozen = {cell: self._frozen.get(cell, rows[self._slots[cell - 1]]) for cell in faults.frozen_cells}
             for cell, code in (self._frozen | dict.fromkeys(faults.zero_cells, 0)).items():

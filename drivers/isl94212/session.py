@@ -111,7 +111,7 @@ class Session:
             for request, answer in zip(asked, answers, strict=True):
                 if answer is None:
                     self.retries += 1
-                elif request not in done and self._believe(request, answer, votes):
+                elif request not in done and (answer == request.trusted or self._believe(request, answer, votes)):
                     done[request] = request.trusted = answer
             if len(done) == len(batch):
                 self.retries += sum([len(readings) - 1 for readings in votes.values()])
@@ -138,7 +138,7 @@ class Session:
 
     def _believe(self, request: Request, answer: Values, votes: dict[Request, Counter[Values]]) -> bool:
         trusted = request.trusted
-        if answer == trusted or not request.confirmed:
+        if not request.confirmed:
             return True
         # Modulo 14 bits, since an input without a cell hovers around zero.
         slack = request.slack

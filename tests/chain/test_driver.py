@@ -78,7 +78,7 @@ def test_round_trips(count):
     for _ in range(20):
         rig.bleed(3)
         rig.chain.scan()
-    assert rig.requests - before == 2 * 20
+    assert rig.requests - before == 20
 
 
 def test_limits_trip_on_the_first_reading_and_latch(cells, quirks):
