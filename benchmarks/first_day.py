@@ -9,6 +9,8 @@ import sys
 import time
 from contextlib import closing
 
+import numpy as np
+
 from bms.bench.faults import inject
 from bms.bench.rig import Rig
 from bms.bench.scenario import Scenario
@@ -31,9 +33,9 @@ BLEED_OFF_S = 15.0
 
 def nearly_full(cells, seed):
     """A pack with one cell ahead, so that the charge is short and yet bleeds, which is when errors matter."""
-    pack = named_pack("matched", load_cell(), cells, seed).at_soc(0.95)
-    soc = pack.initial_soc.copy()
-    soc[seed % cells] = soc.max() + 0.008
+    pack = named_pack("matched", load_cell(), cells, seed)
+    soc = np.full(cells, 0.95)
+    soc[seed % cells] += 0.009
     return PackSpec(soc, pack.capacity_ah, pack.resistance_factor)
 
 

@@ -1,4 +1,4 @@
-/* The TMS320F28069 port, on TI's F2806x headers. docs/firmware.md has the wiring. No interrupt is used. */
+/* The TMS320F28069 port, on TI's F2806x headers. docs/bring-up.md has the wiring. No interrupt is used. */
 #include <string.h>
 
 #include "DSP28x_Project.h"
