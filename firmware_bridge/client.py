@@ -20,12 +20,12 @@ from firmware_bridge.messages import (
 )
 from firmware_bridge.protocol import BYTE_S, REPLY_FLAG, REPLY_HEADER, WORD_MASK, Operation, Result
 
-_PATIENCE_S = 0.5
+_TIMEOUT_S = 0.5
 _ATTEMPT_S = 0.08  # five times the worst USB round trip
 _LEAST_TRIES = 2
 _MAX_PROMPT_RETRIES = 24  # a line that carries only noise must not be flooded
 
-# At a bit error rate of 1e-4 a request of this size fails one time in four, and ten tries fit into the patience.
+# At a bit error rate of 1e-4 a request of this size fails one time in four, and ten tries fit into the time-out.
 _REPLY_BUDGET = 256
 _WORK_BUDGET_US = 150_000
 
@@ -202,10 +202,10 @@ class Bridge:
     def _deliver(self, frame: bytes, expected: bytes, work_s: float) -> bytes:
         """Send the frame until a reply starts as expected. The bridge runs it once however often it arrives."""
         now_s = resend_s = self._clock.now_s()
-        limit_s = _PATIENCE_S + work_s
+        limit_s = _TIMEOUT_S + work_s
         deadline_s = now_s + limit_s
         sent = damaged = stale = 0
-        # A stall of the host can use up the patience in one try, which says nothing about the bridge.
+        # A stall of the host can use up the time-out in one try, which says nothing about the bridge.
         while now_s < deadline_s or sent < _LEAST_TRIES:
             if now_s >= resend_s:
                 if self._trace:

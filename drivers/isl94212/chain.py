@@ -41,10 +41,10 @@ class Chain:
         self._checksums = [device.computed_checksum for device in self._devices]
         self._scanner = Scanner(self._session, self._devices, settings.bleed_settle_s, external=bool(self._external))
         self._inhibit = self._scanner.inhibit
-        self._switched = False
+        self._inputs_unsettled = False
         """Whether a bleed switch may have moved since the inputs were last left to settle."""
-        self._unready: ChainError | None = _not_started()
-        self._in_doubt = True
+        self._start_error: ChainError | None = _not_started()
+        self._setup_unverified = True
         """Writes were cut short or contact was lost, so any register may differ from what is believed."""
         self._audits = 0
 
@@ -60,7 +60,7 @@ class Chain:
 
     def start(self) -> None:
         """Bring chips in any state to: counted, limits set and read back, no faults latched, bleed off."""
-        self._unready = _not_started()
+        self._start_error = _not_started()
         self._session.bridge.set_enable(True)
         self._session.clock.sleep(contact.POWER_UP_S)
         try:
@@ -78,7 +78,7 @@ class Chain:
         try:
             return self._measure(wires)
         except ChainError as error:
-            if self._unready or (error.kind != "chain-break" and not self._requests.alone and self._session.late()):
+            if self._start_error or (error.kind != "chain-break" and not self._requests.alone and self._session.late()):
                 self._session.send([self._inhibit])
                 raise
         try:
@@ -101,12 +101,12 @@ class Chain:
 
     def set_limits(self, over_v: float, under_v: float, device: int | None = None) -> None:
         """Change the voltage limits of one device (from 1) or of all, and read them back."""
-        replace(self._settings, over_v=over_v, under_v=under_v)  # This checks them.
+        replace(self._settings, over_v=over_v, under_v=under_v)  # This raises for impossible limits.
         self._begin()
         devices = self._devices if device is None else [self._devices[device - 1]]
-        in_doubt, self._in_doubt = self._in_doubt, True
+        was_unverified, self._setup_unverified = self._setup_unverified, True
         self._audit(devices, *[write for one in devices for write in one.want_limits(over_v, under_v)])
-        self._in_doubt = in_doubt
+        self._setup_unverified = was_unverified
 
     def set_bleed(self, flags: Sequence[bool]) -> None:
         """Bleed the flagged cells, in pack order. Nothing is switched on before it has been read back."""
@@ -117,7 +117,7 @@ class Chain:
             for device in self._devices
         }
         changed = [device for device, mask in masks.items() if mask != device.bleed_mask]
-        if not changed and not self._in_doubt:
+        if not changed and not self._setup_unverified:
             return
         self._begin()
         writes = [write for device in changed for write in device.want_bleed(masks[device])]
@@ -131,10 +131,10 @@ class Chain:
         """Switch off every bleed that can be reached, then raise unless all devices have confirmed it."""
         session = self._session
         session.begin()
-        was_in_doubt, self._in_doubt, self._switched = self._in_doubt, True, True
+        was_unverified, self._setup_unverified, self._inputs_unsettled = self._setup_unverified, True, True
         unconfirmed = self._zero_bleed(self._devices)
         if not unconfirmed:
-            self._in_doubt = was_in_doubt
+            self._setup_unverified = was_unverified
             return
         cause: ChainError | None = None
         try:
@@ -145,9 +145,9 @@ class Chain:
             return
         cause = cause or session.failure()
         # A chip that answers but takes no write, as may happen below a break, still takes Reset.
-        stubborn = [device.number for device in unconfirmed if (device.stopped.trusted or (0,))[0]]
-        if stubborn:
-            contact.reset(session, stubborn)
+        still_bleeding = [device.number for device in unconfirmed if (device.stopped.trusted or (0,))[0]]
+        if still_bleeding:
+            contact.reset(session, still_bleeding)
         numbers = ", ".join(str(device.number) for device in unconfirmed)
         raise ChainError(cause.kind, f"bleed off is not confirmed on device {numbers}; {cause}", cause.device)
 
@@ -161,14 +161,14 @@ class Chain:
             self._clear()
 
     def _begin(self) -> None:
-        if self._unready:
-            raise ChainError(self._unready.kind, str(self._unready), self._unready.device)
+        if self._start_error:
+            raise ChainError(self._start_error.kind, str(self._start_error), self._start_error.device)
         self._session.begin()
 
     def _restart(self) -> None:
         session = self._session
         session.begin()
-        self._in_doubt = True
+        self._setup_unverified = True
         for device in self._devices:
             device.want_bleed(0)
         contact.wake(session, thorough=True)
@@ -180,33 +180,33 @@ class Chain:
         session.begin()
         session.gather([*self._checksums, *(device.factory_checksum for device in self._devices)])
         self._clear()
-        self._unready = None
+        self._start_error = None
 
     def _regain_contact(self) -> None:
         """Sleep, a restart and a broken cable look alike until the chain has been woken and counted."""
         session = self._session
-        in_doubt, self._in_doubt = self._in_doubt, True
-        self._switched = True  # Waking resumes the bleed for a moment.
+        was_unverified, self._setup_unverified = self._setup_unverified, True
+        self._inputs_unsettled = True  # Waking resumes the bleed for a moment.
         session.retries += 1
         contact.wake(session, thorough=False)
         contact.identify(session)
-        if not self._unready:
+        if not self._start_error:
             marks = session.gather([device.mark for device in self._devices])
             self._audit([device for device, mark in zip(self._devices, marks, strict=True) if mark != (MARK,)])
-            self._in_doubt = in_doubt
+            self._setup_unverified = was_unverified
 
     def _let_inputs_settle(self) -> None:
-        if self._switched:
-            self._switched = False
+        if self._inputs_unsettled:
+            self._inputs_unsettled = False
             self._session.clock.sleep(self._settings.bleed_settle_s)
 
     def _measure(self, wires: bool) -> ChainScan:
         session, devices, scanner = self._session, self._devices, self._scanner
         tries = 0
         while True:
-            if self._in_doubt:
+            if self._setup_unverified:
                 self._audit(devices, self._inhibit)
-                self._in_doubt, self._switched = False, True
+                self._setup_unverified, self._inputs_unsettled = False, True
             self._let_inputs_settle()
             self._audits += 1
             audited = devices[self._audits % len(devices)]
@@ -218,7 +218,7 @@ class Chain:
                 session.gather(fresh)
             if not audited.wrong_registers() and not any(device.status & CHECKSUM_FAULT for device in devices):
                 break
-            self._in_doubt, tries = True, tries + 1
+            self._setup_unverified, tries = True, tries + 1
             session.retries += 1
             if not session.may_retry(tries):
                 raise ChainError("chain-errors", "the monitors' set-up keeps changing: check the link for noise")
@@ -250,12 +250,12 @@ class Chain:
             for device, found in wrong.items():
                 if len(set(device.setup.trusted or ())) == 1:
                     raise contact.silent_alone(session)
-                if not self._unready and Register.USER_1 in found and Register.OVERVOLTAGE_LIMIT in found:
+                if not self._start_error and Register.USER_1 in found and Register.OVERVOLTAGE_LIMIT in found:
                     cause = "check its power and the cell connector"
                     message = f"device {device.number} has restarted: {cause}"
-                    self._unready = ChainError("chip-reset", message, device.number)
-                    raise self._unready
-            session.retries += not self._unready or tries > 0
+                    self._start_error = ChainError("chip-reset", message, device.number)
+                    raise self._start_error
+            session.retries += not self._start_error or tries > 0
             writes = [write for device, found in wrong.items() for write in device.writes(found)]
             for device in halted:  # This fault stops a chip's scans, though not its counter.
                 device.held_status |= CHECKSUM_FAULT
@@ -269,7 +269,7 @@ class Chain:
 
     def _apply_bleed(self, changed: list[Device], writes: list[Request]) -> None:
         session = self._session
-        in_doubt, self._in_doubt, self._switched = self._in_doubt, True, True
+        was_unverified, self._setup_unverified, self._inputs_unsettled = self._setup_unverified, True, True
         reads = [read for device in changed for read in (device.balance, device.mask)]
         held = session.attempt([self._inhibit, *writes, *reads])[1 + len(writes) :]
         if wrong := [
@@ -277,10 +277,10 @@ class Chain:
         ]:
             session.retries += 1
         # Without a CRC, a stand-alone chip's short read-back proves too little.
-        self._audit(self._devices if in_doubt or self._requests.alone else wrong)
+        self._audit(self._devices if was_unverified or self._requests.alone else wrong)
         if any(device.bleed_mask for device in self._devices):
             session.gather([self._scanner.enable])
-        self._in_doubt = False
+        self._setup_unverified = False
 
     def _zero_bleed(self, devices: list[Device]) -> list[Device]:
         """Write the bleed off, without trusting any acknowledgement. Returns the devices that do not confirm it."""
@@ -307,9 +307,9 @@ class Chain:
         return devices
 
     def _clear(self) -> None:
-        in_doubt, self._in_doubt = self._in_doubt, True
+        was_unverified, self._setup_unverified = self._setup_unverified, True
         session = self._session
-        if in_doubt:
+        if was_unverified:
             self._audit(self._devices)
         summaries = session.gather([device.summary for device in self._devices])
         faulted = [one for one, summary in zip(self._devices, summaries, strict=True) if any(summary) or one.latched()]
@@ -319,7 +319,7 @@ class Chain:
             faulted = [device for device in faulted if device.status]
         for device in self._devices:
             device.held_status = 0
-        self._in_doubt = False
+        self._setup_unverified = False
 
 
 def _not_started() -> ChainError:

@@ -55,7 +55,7 @@ def identify(session: Session) -> None:
 
 def silent_alone(session: Session) -> ChainError:
     """The error for a stand-alone chip whose registers all read alike."""
-    if session.in_storm():
+    if session.is_very_noisy():
         return corrupt_frames()
     cause = "check its power, EN, the SPI wiring, and that it is strapped stand-alone"
     return ChainError("chain-break", f"the monitor does not answer: {cause}")

@@ -86,7 +86,7 @@ class Scanner:
             self._session.send(witness.writes([Register.BALANCE_SETUP]))
 
     def _failure(self, missed: int) -> ChainError:
-        if self._session.in_storm():
+        if self._session.is_very_noisy():
             return corrupt_frames()
         if not missed:
             return ChainError("chain-errors", "the bleed does not pause for the scan: check the link for noise")

@@ -12,14 +12,15 @@ from drivers.isl94212.results import ChainError
 from firmware_bridge.link import Clock
 from firmware_bridge.messages import Exchange, Transaction
 
-_PATIENCE_S = 0.4
-_SURE_ROUNDS = 4
+# Retries end after this, so that two failed scans still fit into the lease.
+_TIME_ALLOWED_S = 0.4
+_LEAST_ROUNDS = 4
 """Tries that are made however late it is, so that a slow host cannot turn one bad frame into a fault."""
 _MAX_ROUNDS = 12
-_MAX_FRUITLESS_ROUNDS = 3
+_MAX_UNANSWERED_ROUNDS = 3
 _HOPELESS_FAILURES = 6
 _PROBE_ABOVE_US = 40_000
-_STORM_MEMORY_S = 3.0
+_NOISE_MEMORY_S = 3.0
 
 
 class SpiBridge(Protocol):
@@ -40,32 +41,32 @@ class Session:
         """The sender of the latest Communications Failure."""
         self._garbled = False
         self._garbled_frames = 0
-        self._storm_s = -math.inf
+        self._very_noisy_s = -math.inf
         self._answering = False
         self._deadline_s = 0.0
         self._ping = requests.command(requests.devices, Command.ACK)
-        self._lead = 3 if requests.alone else 2
+        self._agreeing_reads = 3 if requests.alone else 2
 
     def begin(self) -> None:
         """Start the time allowance of one operation."""
-        self._deadline_s = self.clock.now_s() + _PATIENCE_S
+        self._deadline_s = self.clock.now_s() + _TIME_ALLOWED_S
         self._answering = self._garbled = False
         self._garbled_frames = 0
         self.break_above = None
 
     def may_retry(self, tries: int) -> bool:
         """Whether to go on after so many tries."""
-        return tries < _SURE_ROUNDS or (tries < _MAX_ROUNDS and not self.late())
+        return tries < _LEAST_ROUNDS or (tries < _MAX_ROUNDS and not self.late())
 
     def late(self) -> bool:
         return self.clock.now_s() > self._deadline_s
 
-    def in_storm(self) -> bool:
+    def is_very_noisy(self) -> bool:
         """Whether one operation has lately met many corrupt frames.
 
         That outlasts the operation: a Wake-up lost in the noise leaves the chips silent for the next one.
         """
-        return self.clock.now_s() - self._storm_s < _STORM_MEMORY_S
+        return self.clock.now_s() - self._very_noisy_s < _NOISE_MEMORY_S
 
     def send(self, batch: Sequence[Request]) -> list[Values | None]:
         """Send everything once, whatever comes back. Answers end early at a gate that has not passed."""
@@ -86,7 +87,7 @@ class Session:
     def attempt(self, batch: Sequence[Request]) -> list[Values | None]:
         """Send once, but first ping the top device if a dead chain would make the whole batch slow to fail."""
         if not self._answering and sum([one.transactions[0].first_byte_us for one in batch]) > _PROBE_ABOVE_US:
-            for _ in range(_MAX_FRUITLESS_ROUNDS):
+            for _ in range(_MAX_UNANSWERED_ROUNDS):
                 if self.send([self._ping])[0] is not None or self._garbled:
                     break
                 self.retries += 1
@@ -106,20 +107,20 @@ class Session:
         votes: dict[Request, Counter[Values]] = {}
         asked = batch
         answers = self.attempt(batch) if first is None else first
-        rounds = fruitless = 0
+        rounds = unanswered = 0
         while True:
             for request, answer in zip(asked, answers, strict=True):
                 if answer is None:
                     self.retries += 1
-                elif request not in done and (answer == request.trusted or self._believe(request, answer, votes)):
+                elif request not in done and (answer == request.trusted or self._accept(request, answer, votes)):
                     done[request] = request.trusted = answer
             if len(done) == len(batch):
                 self.retries += sum([len(readings) - 1 for readings in votes.values()])
                 return [done[request] for request in batch]
             rounds += 1
-            fruitless = 0 if any(answer is not None for answer in answers) else fruitless + 1
+            unanswered = 0 if any(answer is not None for answer in answers) else unanswered + 1
             hopeless = self.late() and answers.count(None) >= max(len(answers) / 2, _HOPELESS_FAILURES)
-            if hopeless or fruitless == _MAX_FRUITLESS_ROUNDS or not self.may_retry(rounds - self._lead):
+            if hopeless or unanswered == _MAX_UNANSWERED_ROUNDS or not self.may_retry(rounds - self._agreeing_reads):
                 self._garbled |= None not in answers  # good frames that never agree
                 raise self.failure()
             left = [request for request in batch if request not in done]
@@ -130,13 +131,13 @@ class Session:
     def failure(self) -> ChainError:
         """The likeliest reason for the latest failed request."""
         # Silence amid much noise is a corrupt command that no device took for its own.
-        if self._garbled or (self.in_storm() and not self.break_above):
+        if self._garbled or (self.is_very_noisy() and not self.break_above):
             return corrupt_frames()
         if self.break_above:
             return broken_above(self.break_above)
         return ChainError("chain-break", "the monitors do not answer: check their power, EN and the SPI wiring")
 
-    def _believe(self, request: Request, answer: Values, votes: dict[Request, Counter[Values]]) -> bool:
+    def _accept(self, request: Request, answer: Values, votes: dict[Request, Counter[Values]]) -> bool:
         trusted = request.trusted
         if not request.confirmed:
             return True
@@ -149,7 +150,7 @@ class Session:
         if rival and answer not in readings:
             self._count_garbled()
         readings[answer] += 1
-        return readings[answer] >= max(self._lead, rival + 1)
+        return readings[answer] >= max(self._agreeing_reads, rival + 1)
 
     def _note_failure(self, reply: bytes) -> None:
         senders = [word.device for word in words(reply) if word[2:4] == (COMMAND_PAGE, Command.COMMS_FAILURE)]
@@ -163,7 +164,7 @@ class Session:
     def _count_garbled(self) -> None:
         self._garbled_frames += 1
         if self._garbled_frames >= _HOPELESS_FAILURES:
-            self._storm_s = self.clock.now_s()
+            self._very_noisy_s = self.clock.now_s()
 
 
 def corrupt_frames() -> ChainError:

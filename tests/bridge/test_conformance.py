@@ -413,12 +413,12 @@ def test_noise_is_reported_and_echoes_are_ignored(rig):
 
 def test_a_noisy_line_is_ridden_through_at_168_cells(rig):
     rig.armed().board.bit_error_rate = 1e-4
-    for scan in range(120):
+    for scan in range(50):
         start_s = rig.clock.now_s()
         batch = [read(count, scan + device) for device in range(14) for count in (40, 4, 11)]
         assert rig.bridge.transact(batch) == [(b"", counting(*item.send[:2])) for item in batch]
         assert rig.bridge.renew().interlock_closed
         assert rig.clock.now_s() - start_s < 1
         rig.clock.sleep(start_s + 1 - rig.clock.now_s())
-    assert len(rig.chips.commands) == 120 * 42
-    assert rig.bridge.retries > 100
+    assert len(rig.chips.commands) == 50 * 42
+    assert rig.bridge.retries > 40

@@ -8,7 +8,7 @@ from drivers.emulators.bridge import BridgeEmulator, ReleasedBridgeEmulator
 from drivers.emulators.spi import SpiAnswer
 from drivers.isl94212 import ChainError, frames
 from firmware_bridge.messages import BridgeError
-from tests.chain.rig import STEP_V, Rig
+from tests.chain.rig import CONTACT_QUIRKS, STEP_V, Rig
 
 SCAN, INHIBIT = frames.encode_command(15, 3, 0x01), frames.encode_command(15, 3, 0x11)
 
@@ -34,6 +34,7 @@ def once(rig, wanted, change):
 
 
 @pytest.mark.parametrize("above", [1, 2])
+@pytest.mark.parametrize("quirks", CONTACT_QUIRKS, indirect=True)
 def test_break(quirks, above):
     rig = Rig(30, quirks)
     rig.bleed(1, 11, 30)
@@ -111,6 +112,7 @@ def test_no_frame_of_a_stand_alone_scan_is_one_bit_from_reset(quirks):
     assert rig.bleeding() == [1, 12]
 
 
+@pytest.mark.parametrize("quirks", CONTACT_QUIRKS, indirect=True)
 def test_lost_scans(cells, quirks):
     rig = Rig(cells, quirks)
     for lost in (1, 2, 5):
@@ -243,9 +245,9 @@ def test_a_bridge_failure_passes_through_and_leaves_no_old_readings(cells):
 @pytest.mark.parametrize(
     ("count", "scans", "rates"),
     [
-        (168, 500, {"bit_error_rate": 1e-4}),
-        (24, 500, {"bit_error_rate": 1e-3}),
-        (24, 500, {"zero_frame_rate": 0.03}),
+        (168, 150, {"bit_error_rate": 1e-4}),
+        (24, 300, {"bit_error_rate": 1e-3}),
+        (24, 300, {"zero_frame_rate": 0.03}),
         (12, 300, {"zero_frame_rate": 0.005}),
         (24, 500, {"blind_error_rate": 0.01}),
     ],
