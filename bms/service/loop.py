@@ -193,7 +193,7 @@ class Service:
         )
         # Protection has run to its end on this scan; had it failed the scan, the demand would now be off.
         self._apply(passed=scan is not None)
-        if scan and not self.controller.demand.output_on and self.supply.off_since_s is not None:
+        if scan and self.supply.off_since_s is not None and not (self.controller.faults or self.controller.hold):
             self.monitors.test_switches_if_due(self.controller.demand)
         if self.controller.hold and not self.controller.present:
             self.monitors.test_wires_next()
