@@ -45,7 +45,7 @@ class Hook(NamedTuple):
             "EVENT": kind,
             "NAME": name,
             "FAULT": name if kind in ("fault", "test") else "",
-            "MESSAGE": event.get("message") or describe_event(event),
+            "MESSAGE": event.get("message") or ": ".join(filter(None, (describe_event(event), event.get("reason")))),
             "CELL": event.get("cell") or "",
             "PACK": event["pack"],
             "BENCH": event["bench"],

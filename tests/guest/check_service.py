@@ -184,7 +184,16 @@ def test_a_stop_with_a_hanging_hook_is_clean(guest, trial):
     trial.assert_nothing_resumes()
 
 
+def test_a_stop_with_a_stalled_disk_is_clean(trial):
+    trial.charge()
+    stop = "fsfreeze -f /; (sleep 20; fsfreeze -u /) & systemctl stop bms@trial; wait"
+    zero_s = trial.probe("interrupt", stop)["zero_s"]
+    print(f"current zero after {zero_s:.1f} s")
+    assert (zero_s < PROMISED_S, trial.unit("Result")) == (True, "success")
+
+
 def test_a_restart_and_a_reboot_resume_nothing(guest, trial):
+    guest.run("systemctl start bms@trial")
     trial.charge()
     guest.run("systemctl restart bms@trial")
     trial.assert_nothing_resumes()
