@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from drivers.magna import SupplyAbortedError, SupplyLinkError
-from drivers.magna.scpi import NUMBER
+from drivers.scpi.link import NUMBER
 from tests.supply.rig import PACK, Rig
 
 FAULTS = ["late_replies", "split_replies", "missing_replies", "garbled_replies"]
@@ -55,7 +55,7 @@ def test_one_bad_reply_anywhere_in_a_charge_changes_nothing(fault):
 
 
 @pytest.mark.parametrize("fault", FAULTS[:3])
-@pytest.mark.parametrize("late_by_s", [0.41, 0.6, 0.9])
+@pytest.mark.parametrize("late_by_s", [0.46, 0.6, 0.9])
 @pytest.mark.parametrize("count", range(5))
 def test_a_bad_reply_costs_about_a_second_at_most(fault, late_by_s, count):
     rig = Rig().charging()
@@ -110,7 +110,7 @@ def test_an_old_identity_does_not_vouch_for_the_reply_behind_it():
             if waits:
                 rig.unit.late_replies, rig.unit.late_by_s = 1, waits.pop(0)
 
-        link = rig.supply._link
+        link = rig.supply.link
         rig.on_send = hold_back
         hold_back("")
         for query, value in [("MEAS:VOLT?", 92.1), ("MEAS:CURR?", 1.3)] * 3:
@@ -128,7 +128,7 @@ def test_endless_noise_is_a_link_error():
 
 
 @pytest.mark.parametrize("death", [("silent", True), ("plugged", False)], ids=["silent", "unplugged"])
-@pytest.mark.parametrize(("operation", "limit_s"), [("poll", 1.15), ("connect", 1.05), ("stop", 1.45)])
+@pytest.mark.parametrize(("operation", "limit_s"), [("poll", 1.2), ("connect", 1.05), ("stop", 1.5)])
 def test_a_dead_link_fails_promptly_and_recovers(death, operation, limit_s):
     rig = Rig().charging()
     setattr(rig.unit, *death)
@@ -205,7 +205,7 @@ def test_a_line_left_waiting_is_not_the_next_answer():
     rig = Rig().charging()
     rig.port.write(b"VOLT?\n")
     rig.wait(1)
-    assert rig.supply._link.ask([("CURR?", NUMBER)]) == ["1.300"]
+    assert rig.supply.link.ask([("CURR?", NUMBER)]) == ["1.300"]
 
 
 def test_stop_is_sent_again_after_vanishing_into_a_dead_connection():

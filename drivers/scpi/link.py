@@ -1,14 +1,15 @@
-"""Lines to and from the supply, with each reply kept against its own query.
+"""Lines to and from an instrument, with each reply kept against its own query.
 
 Replies carry no label, so one that comes late shifts all that follow. After any doubt nothing is believed until the
 port has been reopened and the answer to `*IDN?`, which looks like no other, has come back.
 """
 
+import math
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 
-from drivers.magna.errors import SupplyAbortedError, SupplyLinkError
+from drivers.scpi.errors import AbortedError, LinkError
 from firmware_bridge.link import Clock, Port, PortError
 
 Query = tuple[str, re.Pattern[str]]
@@ -18,12 +19,14 @@ FLAG = re.compile(r"[01]")
 REGISTER = re.compile(r"\+?[0-9]{1,5}")
 NUMBER = re.compile(r"[+-]?(?:[0-9]{1,6}(?:\.[0-9]*)?|\.[0-9]+)(?:[eE](?:-[0-9]{1,3}|\+?0{0,2}[0-5]))?")
 ERROR = re.compile(r"[+-]?[0-9]{1,5} *,[ -~]*")
-STOP = "OUTP:STOP"
 
 _IDENTITY = re.compile(r"[A-Za-z][ -~]*,[ -~]*,[ -~]*|(?i:magna-power)[ -~]*")
 _SLICE_S = 0.05  # The longest wait without asking whether to abort.
 _QUIET_S = 0.05
 _REPEAT_S = 0.2
+_TRANSIT_S = 0.05  # The longest reply takes this long on the wire at 19200 baud, on top of the instrument's own time.
+_STOP_GAP_S = 0.03  # Between the lines of a stop. EA units are given 20 ms after a setting.
+_SLOW_S = 0.075  # With replies slower than this, a whole poll and a setting no longer fit in one second.
 _RESYNC_TIMEOUTS = 1.75
 _MAX_LINE_BYTES = 256
 _MAX_OWED = 6
@@ -34,7 +37,7 @@ class _OutOfStepError(Exception):
 
 
 class ScpiLink:
-    """One owner's conversation with the supply."""
+    """One owner's conversation with a supply or a load, which `kind` names in messages."""
 
     def __init__(
         self,
@@ -43,13 +46,21 @@ class ScpiLink:
         abort: Callable[[], bool],
         trace: Callable[[str, bytes], None] | None,
         reply_timeout_s: float,
+        kind: str,
     ) -> None:
-        self.resyncs = 0
+        self.kind, self.resyncs = kind, 0
+        self.stop_lines: tuple[str, ...] = ()
+        self.reply_s = 0.0
+        """How long a reply takes: the shorter of the last two, so that one late reply does not count."""
+        self.slow = False
+        self.answered_s = -math.inf
+        """When the last valid reply came."""
+        self._last_reply_s: float | None = None
         self._port, self._clock, self._abort, self._trace = port, clock, abort, trace
         self._reply_timeout_s = reply_timeout_s
         self._open = self._in_step = self._stopping = False
         self._buffer = b""
-        self._ready_s = float("-inf")
+        self._ready_s = -math.inf
         self._identity = self._marker = ""
         self._owed = 0  # Identities asked for that may yet arrive.
         self._ahead = 0  # How many of those would arrive before a lost reply, and so prove nothing.
@@ -68,22 +79,22 @@ class ScpiLink:
 
     @contextmanager
     def stop_on_reopening(self) -> Iterator[None]:
-        """Within this, STOP is the first line on a reopened port: the last may have gone into a dead connection."""
+        """Within this, a stop is the first thing on a reopened port: the last may have gone into a dead connection."""
         self._stopping = True
         try:
             yield
         finally:
             self._stopping = False
 
-    def interrupt(self, line: str, pause_s: float) -> None:
-        """Send a line at once, in step or not. Never raises: only a later query can show that it arrived."""
+    def interrupt(self, lines: tuple[str, ...], pause_s: float) -> None:
+        """Send lines at once, in step or not. Never raises: only a later query can show that they arrived."""
         for _ in range(2):
             with suppress(PortError):
                 if not self._open:
                     self._reopen()
-                    if line != STOP:
-                        self._write(STOP)
-                self._write(line)
+                    if lines != self.stop_lines:
+                        self._write_all(self.stop_lines)
+                self._write_all(lines)
                 self.hold(pause_s)
                 return
             self.close()
@@ -97,7 +108,22 @@ class ScpiLink:
             if self._marker.endswith(identity):
                 self._identity = identity
                 return identity
-        raise SupplyLinkError("the supply's identity reads differently each time")
+        raise LinkError(f"the {self.kind}'s identity reads differently each time")
+
+    def time_late_reply(self, patience_s: float) -> float | None:
+        """After a `LinkError`: how long a reply takes, if one does come but later than is allowed."""
+        with suppress(PortError):
+            # Replies leave in order, so those still owed must come first.
+            while self._owed:
+                if not self._await_identity(patience_s):
+                    return None
+                self._owed -= 1
+            self._ahead, self._owed, asked_s = 0, 1, self._clock.now_s()
+            self._write("*IDN?")
+            if self._await_identity(patience_s):
+                self._owed, taken_s = 0, self._clock.now_s() - asked_s
+                return taken_s if taken_s > self._reply_timeout_s + _TRANSIT_S else None
+        return None
 
     def send(self, line: str, pause_s: float) -> None:
         """Send a line that has no reply. The next line waits for `pause_s`."""
@@ -133,39 +159,51 @@ class ScpiLink:
             except (PortError, _OutOfStepError) as error:
                 self._in_step = False
                 problem = str(error)
-        raise SupplyLinkError(f"no valid answer from the supply: {problem}")
+        raise LinkError(f"no valid answer from the {self.kind}: {problem}")
 
     def _query(self, line: str, form: re.Pattern[str]) -> str:
         self._check_abort()
         self._in_step, self._ahead = False, self._owed  # Until the reply is in, whatever ends the wait.
         self._write(line)
-        deadline_s = self._clock.now_s() + self._reply_timeout_s
-        while (reply := self._read_line(deadline_s)) is not None:
+        asked_s = self._clock.now_s()
+        while (reply := self._read_line(asked_s + self._reply_timeout_s + _TRANSIT_S)) is not None:
             if form.fullmatch(reply):
                 if form is not _IDENTITY:
                     self._owed = 0
                 self._in_step, self._ahead = True, 0
+                self._note_reply(asked_s)
                 return reply
             if not (self._owed and self._is_identity(reply)):
                 raise _OutOfStepError(f"{line} was answered with {reply[:60]!r}")
             self._owed = self._ahead = self._owed - 1
-        raise _OutOfStepError(f"{line} was not answered")
+            if self.slow or not self.reply_s:  # The instrument has only now turned to our query.
+                asked_s = self._clock.now_s()
+        raise _OutOfStepError(f"{line} was not answered within {self._reply_timeout_s:g} s")
+
+    def _note_reply(self, asked_s: float) -> None:
+        self.answered_s = now_s = self._clock.now_s()
+        before_s, self._last_reply_s = self._last_reply_s, now_s - asked_s
+        self.reply_s = self._last_reply_s if before_s is None else min(before_s, self._last_reply_s)
+        self.slow = self.reply_s > _SLOW_S
 
     def _resync(self) -> None:
         self._check_abort()
         self._in_step = False
-        deadline_s = self._clock.now_s() + _RESYNC_TIMEOUTS * self._reply_timeout_s
-        # A port on which nothing has been asked is kept: it may still be sending the opening STOP.
+        # A slow instrument may have an abandoned query to answer first, and asking again too soon would queue up more.
+        each_s = self._reply_timeout_s if self._last_reply_s is None else self.reply_s * self.slow
+        wait_s = max(_REPEAT_S, (2 if self.slow else 1) * each_s + _TRANSIT_S)
+        deadline_s = self._clock.now_s() + max(_RESYNC_TIMEOUTS * self._reply_timeout_s, 2 * wait_s)
+        # A port on which nothing has been asked is kept: it may still be sending the opening stop.
         reopen = not self._open or bool(self._marker or self._owed)
         problem = "*IDN? was not answered"
         while (now_s := self._clock.now_s()) < deadline_s:
-            repeat_s = min(now_s + _REPEAT_S, deadline_s)
+            repeat_s = min(now_s + wait_s, deadline_s)
             try:
                 if reopen:
                     self._reopen()
                     reopen = False
                     if self._stopping:
-                        self._write(STOP)
+                        self._write_all(self.stop_lines)
                 if self._seek_identity(repeat_s):
                     self._require_silence(deadline_s)
                     self._in_step = True
@@ -176,7 +214,7 @@ class ScpiLink:
                 self._pause_until(repeat_s)
             except _OutOfStepError as error:
                 problem = str(error)
-        raise SupplyLinkError(f"no valid answer from the supply: {problem}")
+        raise LinkError(f"no valid answer from the {self.kind}: {problem}")
 
     def _seek_identity(self, deadline_s: float) -> bool:
         """Ask once more, and discard lines up to an identity. True if no lost reply can come after it."""
@@ -194,6 +232,14 @@ class ScpiLink:
             if self._identity and _IDENTITY.fullmatch(line):
                 self._pause_until(deadline_s)
                 raise _OutOfStepError(f"another instrument answers: {line!r}")
+        return False
+
+    def _await_identity(self, patience_s: float) -> bool:
+        deadline_s = self._clock.now_s() + patience_s
+        while (line := self._read_line(deadline_s)) is not None:
+            if self._is_identity(line):
+                return True
+            self._check_abort()
         return False
 
     def _require_silence(self, deadline_s: float) -> None:
@@ -228,7 +274,7 @@ class ScpiLink:
 
     def _check_abort(self) -> None:
         if self._abort():
-            raise SupplyAbortedError("the supply operation was abandoned")
+            raise AbortedError(f"the {self.kind} operation was abandoned")
 
     def _reopen(self) -> None:
         self._open, self._buffer = False, b""
@@ -240,6 +286,12 @@ class ScpiLink:
         if data and self._trace:
             self._trace("rx", data)
         return data
+
+    def _write_all(self, lines: tuple[str, ...]) -> None:
+        for index, line in enumerate(lines):
+            if index:
+                self._clock.sleep(_STOP_GAP_S)
+            self._write(line)
 
     def _write(self, line: str) -> None:
         data = line.encode("ascii") + b"\n"

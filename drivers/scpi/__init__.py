@@ -1,0 +1,1 @@
+"""What supplies and loads share: the link, the read-back of settings, and starting, stopping and polling."""
