@@ -22,6 +22,7 @@ ERROR = re.compile(r"[+-]?[0-9]{1,5} *,[ -~]*")
 
 _IDENTITY = re.compile(r"[A-Za-z][ -~]*,[ -~]*,[ -~]*|(?i:magna-power)[ -~]*")
 _SLICE_S = 0.05  # The longest wait without asking whether to abort.
+_INSTANT_S = 1e-6  # A shorter wait might not move the clock at all.
 _QUIET_S = 0.05
 _REPEAT_S = 0.2
 _TRANSIT_S = 0.05  # The longest reply takes this long on the wire at 19200 baud, on top of the instrument's own time.
@@ -196,7 +197,7 @@ class ScpiLink:
         # A port on which nothing has been asked is kept: it may still be sending the opening stop.
         reopen = not self._open or bool(self._marker or self._owed)
         problem = "*IDN? was not answered"
-        while (now_s := self._clock.now_s()) < deadline_s:
+        while (now_s := self._clock.now_s()) < deadline_s - _INSTANT_S:
             repeat_s = min(now_s + wait_s, deadline_s)
             try:
                 if reopen:
@@ -257,7 +258,7 @@ class ScpiLink:
         patience_s = self._clock.now_s() + _SLICE_S  # A prompt reply is let in, so that an abort stays in step.
         while b"\n" not in self._buffer:
             now_s = self._clock.now_s()
-            if now_s >= deadline_s:
+            if now_s >= deadline_s - _INSTANT_S:
                 return None
             if now_s >= patience_s:
                 self._check_abort()
@@ -268,7 +269,7 @@ class ScpiLink:
         return line.strip().decode("latin-1")
 
     def _pause_until(self, end_s: float) -> None:
-        while (remaining_s := end_s - self._clock.now_s()) > 0:
+        while (remaining_s := end_s - self._clock.now_s()) > _INSTANT_S:
             self._check_abort()
             self._clock.sleep(min(remaining_s, _SLICE_S))
 

@@ -1,0 +1,295 @@
+"""The one owner of a supply or a load. It runs beside the scan loop, which it never keeps waiting."""
+
+from collections import deque
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+from bms.control import instrument_rules as rules
+from bms.control.instrument_rules import LOOP_SILENCE_S, Activity, Failure
+from bms.control.readings import Finding, SupplyReading
+from bms.control.settings import Settings
+from bms.control.supply_checks import Kind, OvercurrentCheck
+from bms.runtime import Runtime
+from drivers.scpi.errors import AbortedError, AlarmError, ChangedError, InstrumentError, LinkError, UnsuitableError
+from drivers.scpi.instrument import WATCHDOG_S, Instrument
+from drivers.scpi.rating import Rating
+from drivers.scpi.setting import CURRENT
+
+LATE_REPLY_PATIENCE_S = 6.0
+
+# Late in the scan period: a new current has settled, and the reading is still fresh at the next scan.
+_POLL_PHASE = 0.65
+_RECONNECT_S = 0.5
+_RECONFIGURE_S = 3.0
+_LONG_OPERATION_S = 1.0
+_SLACK_S = 1e-6
+_FAILURES = ((LinkError, Failure.NO_ANSWER), (UnsuitableError, Failure.UNSUITABLE), (InstrumentError, Failure.REFUSED))
+
+
+class InstrumentWorker:
+    """Follows the loop's demand. Once the output has gone off unasked, it stays off until the loop too has said off.
+
+    Other tasks call the public methods, which only set flags. A load's currents are what it draws, and are positive.
+    """
+
+    kind: ClassVar[Kind]
+
+    def __init__(self, driver: Instrument[Any], runtime: Runtime, settings: Settings) -> None:
+        self.rating: Rating | None = None
+        self.cleared_s = 0.0
+        """When `clear_alarms` was last carried out."""
+        self.off_since_s: float | None = None
+        """When the output was confirmed off, if nothing has put that in doubt since."""
+        self._driver, self._runtime, self._settings = driver, runtime, settings
+        self._wakeup, self._finished = runtime.wakeup(), runtime.wakeup()
+        self._overcurrent = OvercurrentCheck(self.kind)
+        self._reading: SupplyReading | None = None
+        self._standing: Finding | None = None
+        self._passing: deque[Finding] = deque(maxlen=8)
+        self._wanted_a: float | None = None
+        self._wanted_s = self._poll_s = 0.0
+        self._tolerance_a = self._rated_a = 0.0
+        self._stop_wanted = self._clear_wanted = self._clearing = self._barred = self._closing = False
+        self._ready = self._starting = self._running = self._start_sent = self._link_lost = False
+        self._may_be_slow = True
+        runtime.spawn(self.kind, self._work)
+
+    @property
+    def resyncs(self) -> int:
+        """Late or garbled replies that were ridden through."""
+        return self._driver.resyncs
+
+    @property
+    def failed(self) -> bool:
+        """Whether the last attempt to reach and set up the instrument came to nothing."""
+        return not self._ready and self._standing is not None
+
+    @property
+    def busy(self) -> bool:
+        """Whether it is still at its first connection or at clearing alarms, which on a slow link take many seconds."""
+        return self._clear_wanted or self._clearing or (self._reading is None and self._standing is None)
+
+    def demand(self, current_a: float | None, scan_s: float) -> None:
+        """Ask for a current, or with None for the output off. `scan_s` is when the latest scan began."""
+        # The worker may run between any two of these lines, so their order matters, and no flag is written back.
+        if scan_s != self._wanted_s:
+            self._wanted_s, self._poll_s = scan_s, scan_s + _POLL_PHASE * self._settings.timing.scan_s
+        was_wanted, self._wanted_a = self._wanted_a is not None, current_a
+        if current_a is None:
+            if was_wanted:
+                self._stop_wanted = True
+            self._barred = False
+        self._wakeup.set()
+
+    def halt(self) -> None:
+        """Send a stop now, ahead of whatever is under way, without waiting for the loop."""
+        self._barred = self._stop_wanted = True
+        self._wakeup.set()
+
+    def clear_alarms(self) -> None:
+        """Only ever on an operator's request."""
+        self._clear_wanted = True
+        self._wakeup.set()
+
+    def take(self) -> tuple[SupplyReading | None, list[Finding]]:
+        """The latest reading, and what has been found wrong since the last call or is wrong still."""
+        findings = [self._passing.popleft() for _ in range(len(self._passing))]
+        reading, standing, answered_s = self._reading, self._standing, self._driver.link.answered_s
+        if reading and answered_s > reading.time_s + _LONG_OPERATION_S:
+            # Starting and stopping take many queries and no poll, but each answer shows the link alive.
+            reading = reading._replace(time_s=round(answered_s, 3))
+        if reading and self._start_sent and self._wanted_a is None:
+            # A start that was cut short may have switched it on.
+            reading = reading._replace(output_on=True)
+        return reading, [*findings, standing] if standing else findings
+
+    def close(self, timeout_s: float) -> bool:
+        """Stop the output and end the task. Returns whether the output is confirmed off."""
+        self._closing = True
+        self.halt()
+        return self._finished.wait(timeout_s) and self.off_since_s is not None
+
+    def _configure(self, rating: Rating) -> None:
+        """Set the connected instrument up for this bench."""
+        raise NotImplementedError
+
+    def _set_current(self, current_a: float) -> None:
+        self._write(lambda: self._driver.set_current(current_a))
+
+    def _after_sound_poll(self) -> None:
+        """Adjust whatever follows the readings."""
+
+    def _should_abort(self) -> bool:
+        """Asked by the driver before each line, so that not even a long operation outlasts a silent loop."""
+        if (self._starting or self._running) and not self._stop_wanted:
+            self._check_loop()
+        return self._stop_wanted
+
+    def _check_loop(self) -> None:
+        if finding := rules.judge_loop_silence(self.kind, self._runtime.now_s() - self._wanted_s + _SLACK_S):
+            self._passing.append(finding)
+            self.halt()
+
+    def _work(self) -> None:
+        while not self._closing:
+            self._wakeup.wait(self._attempt())
+        self._stop_wanted = True
+        self._attempt()
+        self._driver.close()
+        self._finished.set()
+
+    def _attempt(self) -> float:
+        """Do what is due, and say how long nothing else will be."""
+        try:
+            self._serve()
+        except AbortedError:
+            return 0.0
+        except Exception as error:  # noqa: BLE001 - this task must outlive anything, or nobody could send a stop
+            until_s = self._runtime.now_s() + self._fail(error)
+            while not (self._stop_wanted or self._closing) and self._wakeup.wait(until_s - self._runtime.now_s()):
+                pass
+            return 0.0
+        due_s = min(self._poll_s, self._wanted_s + LOOP_SILENCE_S) if self._running else self._poll_s
+        return due_s - self._runtime.now_s() if self._ready else 0.0
+
+    def _fail(self, error: Exception) -> float:
+        """Report a failed operation. Returns how long to leave the instrument alone."""
+        failure = next((failure for kind, failure in _FAILURES if isinstance(error, kind)), Failure.BUG)
+        idle = Activity.UNKNOWN if self.off_since_s is None else Activity.OFF
+        activity = Activity.STARTING if self._starting else Activity.RUNNING if self._running else idle
+        finding = rules.judge_failure(self.kind, failure, activity, str(error) or type(error).__name__)
+        if isinstance(error, ChangedError):
+            finding = rules.judge_change(self.kind, error.setting)
+        elif isinstance(error, AlarmError):
+            finding = rules.judge_alarms(self.kind, error.alarms, self._driver.trip_a) or finding
+        elif isinstance(error, _SlowError):
+            finding = rules.judge_reply_time(self.kind, error.reply_s)
+        self._standing = finding
+        self._passing.append(finding)
+        if failure in (Failure.NO_ANSWER, Failure.BUG):
+            self.off_since_s, self._link_lost = None, True
+        if self._running:
+            self._stop_wanted = True
+        self._barred, self._ready, self._starting, self._running = True, False, False, False
+        if self.off_since_s is not None:
+            return _RECONFIGURE_S
+        # Any message feeds a watchdog, which may be all that can stop an instrument that answers and stays on.
+        return WATCHDOG_S + _RECONNECT_S if failure is Failure.REFUSED and self._driver.has_watchdog else _RECONNECT_S
+
+    def _serve(self) -> None:
+        wanted = self._wanted_a is not None and not self._barred
+        if wanted:
+            self._check_loop()
+        if self._stop_wanted or (self._running and not wanted):
+            self._stop()
+        if self._closing:
+            return
+        if not self._ready:
+            self._connect()
+        if self._clear_wanted:
+            self._clear()
+        if (current_a := self._wanted_a) is not None and not self._barred:
+            self._set_current(min(current_a, self._driver.max_current_a))
+            if not self._running:
+                self._start()
+        # A slow link has no time to spare, and the current is what it must watch.
+        if self._runtime.now_s() >= self._poll_s - _SLACK_S or (self._running and self._driver.link.slow):
+            if self._poll():
+                self._after_sound_poll()
+
+    def _connect(self) -> None:
+        driver = self._driver
+        try:
+            self.rating = rating = driver.connect(audit=self._link_lost)
+        except LinkError as error:
+            # A dead link is waited for only once, so that the stop is sent again often.
+            if self._may_be_slow and (reply_s := driver.link.time_late_reply(LATE_REPLY_PATIENCE_S)):
+                raise _SlowError(reply_s) from error
+            self._may_be_slow = False
+            raise
+        finally:
+            if driver.changed_while_away:
+                self._passing.append(rules.judge_change(self.kind, driver.changed_while_away))
+                driver.changed_while_away = ""
+        self._note_off()
+        self._link_lost, self._may_be_slow = False, True
+        self._configure(rating)
+        self._tolerance_a = round(rating.current_tolerance_a, 5)
+        self._rated_a = rating.most_current_a(self._settings.cells * self._settings.limits.ceiling_v)
+        self._ready, self._poll_s = True, 0.0
+
+    def _stop(self) -> None:
+        self._note_command()
+        self._stop_wanted = self._starting = self._running = False
+        self._driver.stop()
+        self._note_off()
+
+    def _note_off(self) -> None:
+        now_s, reading = self._runtime.now_s(), self._reading
+        if reading and reading.output_on:
+            # The next poll may be seconds away, and until then the old current must not pass for the present one.
+            self._reading = reading._replace(time_s=round(now_s, 3), output_on=False, current_a=0.0)
+        self.off_since_s, self._start_sent, self._poll_s = self.off_since_s or now_s, False, 0.0
+
+    def _clear(self) -> None:
+        self._clearing, self._clear_wanted, began_s = True, False, self._runtime.now_s()
+        try:
+            if not self._running:
+                self._driver.clear_alarms()
+            began_s = self._runtime.now_s()
+            self._poll()
+        finally:
+            self.cleared_s, self._clearing = began_s, False
+
+    def _start(self) -> None:
+        self.off_since_s, self._starting, self._start_sent = None, True, True
+        try:
+            self._driver.start()
+        except AlarmError as error:
+            # The output has tripped and a stop is sent. Knobs selected since the settings were checked do just that.
+            if "overcurrent" in error.alarms and (changed := self._driver.poll().changed) == "source":
+                raise ChangedError(changed, self.kind) from error
+            raise
+        self._running, self._poll_s = True, 0.0
+
+    def _write(self, change: Callable[[], None]) -> bool:
+        """Change a setting if need be, and say whether it was. On a slow link the current is read straight after."""
+        writes = self._driver.writes
+        self._note_command()
+        change()
+        if (wrote := self._driver.writes != writes) and self._running and self._driver.link.slow:
+            self._poll(current_only=True)
+        return wrote
+
+    def _note_command(self) -> None:
+        self._overcurrent.note(self._runtime.now_s(), self._driver.held(CURRENT) or 0.0)
+
+    def _poll(self, *, current_only: bool = False) -> bool:
+        """Returns whether all is well."""
+        self._poll_s = self._runtime.now_s() + self._settings.timing.scan_s
+        on, current_a, voltage_v, alarms, changed = self._driver.quick_poll(current_only=current_only)
+        if self._stop_wanted:
+            return False
+        now_s = round(self._runtime.now_s(), 3)
+        self._reading = reading = SupplyReading(now_s, on, current_a, voltage_v, self._tolerance_a, self._rated_a)
+        self._starting = False
+        self._note_command()
+        poll = rules.Poll(on, current_a, alarms, changed, self._driver.trip_a)
+        finding = rules.judge_poll(self.kind, poll, running=self._running) or self._overcurrent.check(reading)
+        self._standing = finding
+        if finding:
+            self._passing.append(finding)
+            if on or current_a > 2 * self._tolerance_a:
+                self.off_since_s = None
+            if self._running or self.off_since_s is None:
+                self.halt()
+            self._ready = not changed
+        return not finding
+
+
+class _SlowError(LinkError):
+    """The instrument answers, but too late."""
+
+    def __init__(self, reply_s: float) -> None:
+        super().__init__()
+        self.reply_s = reply_s
