@@ -22,7 +22,7 @@ def command(
     ] = False,
     as_json: JsonFlag = False,
 ) -> None:
-    """Stop the supply and the bleed, with or without a daemon."""
+    """Stop the supply, the load and the bleed, with or without a daemon."""
     from bms.files.links import find_config
 
     path, supply_off = find_config(config, or_simulated=True), False
@@ -38,32 +38,46 @@ def command(
 
 
 def _stop(path: Path, as_json: bool) -> bool:
-    """Returns whether the supply is confirmed off."""
+    """Returns whether the supply and any load are confirmed off."""
     from bms.files.links import text_setting
 
     names_a_port = text_setting(path, "supply", "resource").startswith(("ASRL/", "TCPIP"))
-    supply_problem = bleed_problem = ""
+    has_load = _names_a_load(path)
+    supply_problem = bleed_problem = load_problem = ""
     if not _stopped_by_daemon(path, _DAEMON_ANSWER_S, simulated_will_do=not names_a_port):
-        from bms.service.safe_off import safe_off
+        from bms.service.safe_off import Problems, safe_off
 
-        supply_problem, bleed_problem = safe_off(path)
+        supply_problem, bleed_problem, load_problem = Problems(*safe_off(path))
         # A daemon in a long scan was only slow to answer, and holds the ports.
         if bleed_problem and _stopped_by_daemon(path, _DAEMON_CONFIRM_S, simulated_will_do=not names_a_port):
-            supply_problem = bleed_problem = ""
+            supply_problem = bleed_problem = load_problem = ""
     if as_json:
-        problems = [problem for problem in (supply_problem, bleed_problem) if problem]
-        print_json({"supply_off": not supply_problem, "bleed_off": not bleed_problem, "problems": problems})
+        problems = [problem for problem in (supply_problem, load_problem, bleed_problem) if problem]
+        off = {"supply_off": not supply_problem, "load_off": not load_problem if has_load else None}
+        print_json({**off, "bleed_off": not bleed_problem, "problems": problems})
     else:
         if supply_problem:
             journal.say(f"THE SUPPLY IS NOT CONFIRMED OFF: {supply_problem}", journal.ERROR)
         else:
             print("The supply is confirmed off.")
+        if load_problem:
+            journal.say(f"THE LOAD IS NOT CONFIRMED OFF: {load_problem}", journal.ERROR)
+        elif has_load:
+            print("The load is confirmed off.")
         if bleed_problem:
             watchdog = "the monitors' watchdog ends it once nothing talks to them"
             journal.say(f"The bleed is not confirmed off ({bleed_problem}); {watchdog}.", journal.WARNING)
         else:
             print("The bleed is off.")
-    return not supply_problem
+    return not (supply_problem or load_problem)
+
+
+def _names_a_load(path: Path) -> bool:
+    from bms.files.links import setting
+
+    with suppress(BmsError):
+        return setting(path, "load", "resource", "") != ""
+    return True
 
 
 def _stopped_by_daemon(config: Path, answer_s: float, *, simulated_will_do: bool) -> bool:

@@ -12,7 +12,11 @@ from bms.control.supply_checks import Kind
 SLOWEST_REPLY_S = 0.4
 # The same as the bridge's longest lease. It is all that there is when no interlock is wired.
 LOOP_SILENCE_S = 3.0
+# An instrument's own 3 s watchdog goes first, since a stop that did not work would only feed it. Both are within 4 s.
+LOOP_SILENCE_WITH_WATCHDOG_S = 3.8
 
+# A scan's own poll falls before this, and the one that would follow it unprompted falls after.
+_OVERDUE_SCANS = 1.5
 # Our own ways of switching off raise these, so they are expected between runs.
 _EXPECTED_ALARMS = ("interlock", "watchdog")
 
@@ -103,9 +107,19 @@ def judge_reply_time(kind: Kind, reply_s: float) -> Finding:
     return Finding(f"{kind}-slow", message, None, round(reply_s, 3), SLOWEST_REPLY_S)
 
 
-def judge_loop_silence(kind: Kind, silent_s: float) -> Finding | None:
+def longest_loop_silence_s(*, watchdog: bool) -> float:
+    """How long after the start of the latest scan the output may stay on."""
+    return LOOP_SILENCE_WITH_WATCHDOG_S if watchdog else LOOP_SILENCE_S
+
+
+def may_feed_watchdog(silent_s: float, scan_s: float) -> bool:
+    """Any message feeds a watchdog, so polling ends as soon as the next scan is overdue."""
+    return silent_s < _OVERDUE_SCANS * scan_s
+
+
+def judge_loop_silence(kind: Kind, silent_s: float, *, watchdog: bool) -> Finding | None:
     """An output that no scan has asked for lately must not stay on."""
-    if silent_s < LOOP_SILENCE_S:
+    if silent_s < longest_loop_silence_s(watchdog=watchdog):
         return None
     return Finding("scan-late", f"the scan loop fell silent, so the {kind} was stopped")
 

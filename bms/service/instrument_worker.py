@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, ClassVar
 
 from bms.control import instrument_rules as rules
-from bms.control.instrument_rules import LOOP_SILENCE_S, Activity, Failure
+from bms.control.instrument_rules import Activity, Failure
 from bms.control.readings import Finding, SupplyReading
 from bms.control.settings import Settings
 from bms.control.supply_checks import Kind, OvercurrentCheck
@@ -49,9 +49,9 @@ class InstrumentWorker:
         self._wanted_a: float | None = None
         self._wanted_s = self._poll_s = 0.0
         self._tolerance_a = self._rated_a = 0.0
-        self._stop_wanted = self._clear_wanted = self._clearing = self._barred = self._closing = False
+        self._stop_wanted = self._clear_wanted = self._barred = self._closing = False
         self._ready = self._starting = self._running = self._start_sent = self._link_lost = False
-        self._may_be_slow = True
+        self._watched, self._may_be_slow = False, True
         runtime.spawn(self.kind, self._work)
 
     @property
@@ -65,9 +65,9 @@ class InstrumentWorker:
         return not self._ready and self._standing is not None
 
     @property
-    def busy(self) -> bool:
-        """Whether it is still at its first connection or at clearing alarms, which on a slow link take many seconds."""
-        return self._clear_wanted or self._clearing or (self._reading is None and self._standing is None)
+    def slow(self) -> bool:
+        """Whether a fresh reading may be many seconds away: the link is slow, or is still being made."""
+        return self._driver.link.slow or (self._reading is None and self._standing is None)
 
     def demand(self, current_a: float | None, scan_s: float) -> None:
         """Ask for a current, or with None for the output off. `scan_s` is when the latest scan began."""
@@ -126,7 +126,8 @@ class InstrumentWorker:
         return self._stop_wanted
 
     def _check_loop(self) -> None:
-        if finding := rules.judge_loop_silence(self.kind, self._runtime.now_s() - self._wanted_s + _SLACK_S):
+        silent_s = self._runtime.now_s() - self._wanted_s + _SLACK_S
+        if finding := rules.judge_loop_silence(self.kind, silent_s, watchdog=self._watched):
             self._passing.append(finding)
             self.halt()
 
@@ -149,7 +150,9 @@ class InstrumentWorker:
             while not (self._stop_wanted or self._closing) and self._wakeup.wait(until_s - self._runtime.now_s()):
                 pass
             return 0.0
-        due_s = min(self._poll_s, self._wanted_s + LOOP_SILENCE_S) if self._running else self._poll_s
+        due_s = self._poll_s
+        if self._running:
+            due_s = min(due_s, self._wanted_s + rules.longest_loop_silence_s(watchdog=self._watched))
         return due_s - self._runtime.now_s() if self._ready else 0.0
 
     def _fail(self, error: Exception) -> float:
@@ -170,7 +173,8 @@ class InstrumentWorker:
             self.off_since_s, self._link_lost = None, True
         if self._running:
             self._stop_wanted = True
-        self._barred, self._ready, self._starting, self._running = True, False, False, False
+        self._barred = True
+        self._ready = self._starting = self._running = self._watched = False
         if self.off_since_s is not None:
             return _RECONFIGURE_S
         # Any message feeds a watchdog, which may be all that can stop an instrument that answers and stays on.
@@ -192,9 +196,13 @@ class InstrumentWorker:
             self._set_current(min(current_a, self._driver.max_current_a))
             if not self._running:
                 self._start()
-        # A slow link has no time to spare, and the current is what it must watch.
-        if self._runtime.now_s() >= self._poll_s - _SLACK_S or (self._running and self._driver.link.slow):
-            if self._poll():
+        now_s, scan_s = self._runtime.now_s(), self._settings.timing.scan_s
+        # A run of settings must not put the poll off from one scan to the next.
+        overdue = self._running and self._reading and now_s - self._reading.time_s > _LONG_OPERATION_S
+        if now_s >= self._poll_s - _SLACK_S or overdue:
+            self._poll_s = now_s + scan_s
+            hushed = self._watched and not rules.may_feed_watchdog(now_s - self._wanted_s, scan_s)
+            if not hushed and self._poll():
                 self._after_sound_poll()
 
     def _connect(self) -> None:
@@ -220,7 +228,7 @@ class InstrumentWorker:
 
     def _stop(self) -> None:
         self._note_command()
-        self._stop_wanted = self._starting = self._running = False
+        self._stop_wanted = self._starting = self._running = self._watched = False
         self._driver.stop()
         self._note_off()
 
@@ -232,14 +240,14 @@ class InstrumentWorker:
         self.off_since_s, self._start_sent, self._poll_s = self.off_since_s or now_s, False, 0.0
 
     def _clear(self) -> None:
-        self._clearing, self._clear_wanted, began_s = True, False, self._runtime.now_s()
+        self._clear_wanted, began_s = False, self._runtime.now_s()
         try:
             if not self._running:
                 self._driver.clear_alarms()
             began_s = self._runtime.now_s()
             self._poll()
         finally:
-            self.cleared_s, self._clearing = began_s, False
+            self.cleared_s = began_s
 
     def _start(self) -> None:
         self.off_since_s, self._starting, self._start_sent = None, True, True
@@ -250,7 +258,7 @@ class InstrumentWorker:
             if "overcurrent" in error.alarms and (changed := self._driver.poll().changed) == "source":
                 raise ChangedError(changed, self.kind) from error
             raise
-        self._running, self._poll_s = True, 0.0
+        self._running, self._watched, self._poll_s = True, self._driver.has_watchdog, 0.0
 
     def _write(self, change: Callable[[], None]) -> bool:
         """Change a setting if need be, and say whether it was. On a slow link the current is read straight after."""
@@ -266,7 +274,6 @@ class InstrumentWorker:
 
     def _poll(self, *, current_only: bool = False) -> bool:
         """Returns whether all is well."""
-        self._poll_s = self._runtime.now_s() + self._settings.timing.scan_s
         on, current_a, voltage_v, alarms, changed = self._driver.quick_poll(current_only=current_only)
         if self._stop_wanted:
             return False

@@ -1,7 +1,7 @@
 """Making a bench safe without a daemon, from as little of its configuration as possible."""
 
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,46 +10,67 @@ from bms.errors import BmsError
 from bms.files.links import text_setting
 from bms.service.monitor_setup import build_chain
 from drivers.isl94212 import ChainError
-from drivers.magna import Supply, SupplyError
-from drivers.magna.visa_port import VisaPort
+from drivers.loads import LOAD_FAMILIES
+from drivers.scpi.errors import InstrumentError, UnknownInstrumentError
+from drivers.scpi.family import Family
+from drivers.scpi.instrument import REPLY_TIMEOUT_S, Instrument
+from drivers.scpi.visa_port import VisaPort
+from drivers.supplies import SUPPLY_FAMILIES
 from firmware_bridge.client import Bridge
-from firmware_bridge.link import SystemClock
+from firmware_bridge.link import Clock, Port, SystemClock
 from firmware_bridge.messages import BridgeError
 from firmware_bridge.serial_port import SerialPort
 
-_SUPPLY_TRIES = 3
+# One try for each. The last is patient, so that even an instrument too slow for a run can confirm its stop.
+_REPLY_TIMEOUTS_S = (REPLY_TIMEOUT_S, REPLY_TIMEOUT_S, 1.0)
+# Every stop is tried on each port, in case the two have been mixed up. Its own kind goes first.
+_FAMILIES: dict[str, tuple[Family, ...]] = {
+    "supply": (*SUPPLY_FAMILIES, *LOAD_FAMILIES),
+    "load": (*LOAD_FAMILIES, *SUPPLY_FAMILIES),
+}
 
 
 class Problems(NamedTuple):
-    """Why each part is not confirmed off; empty where it is."""
+    """Why each part is not confirmed off; empty where it is, and for a load that the bench does not have."""
 
     supply: str
     bleed: str
+    load: str = ""
 
 
 def safe_off(config_path: Path) -> Problems:
-    """Stop the supply, open the interlock and end the bleed. Neither instrument waits for the other."""
-    with ThreadPoolExecutor(1) as pool:
-        supply = pool.submit(_stop_supply, config_path)
+    """Stop the supply and the load, open the interlock and end the bleed. No instrument waits for another."""
+    with ThreadPoolExecutor(len(_FAMILIES)) as pool:
+        supply, load = (pool.submit(_stop_configured, config_path, section) for section in ("supply", "load"))
         bleed = _stop_bridge(config_path)
-        return Problems(supply.result(), bleed)
+        return Problems(supply.result(), bleed, load.result())
 
 
-def _stop_supply(config_path: Path) -> str:
+def stop_instrument(port: Port, clock: Clock, kind: str) -> str:
+    """Send every family's stop. Returns why the instrument is not confirmed off, or nothing."""
     problem = ""
-    for _ in range(_SUPPLY_TRIES):
-        try:
-            # Not exclusive: a frozen daemon still holds the port, and STOP must get through.
-            supply = Supply(VisaPort(text_setting(config_path, "supply", "resource"), exclusive=False), SystemClock())
+    for timeout_s in _REPLY_TIMEOUTS_S:
+        with closing(Instrument(port, clock, families=_FAMILIES[kind], reply_timeout_s=timeout_s)) as instrument:
             try:
-                supply.stop()
-            finally:
-                supply.close()
-        except (BmsError, SupplyError) as error:
-            problem = str(error)
-        else:
-            return ""
+                instrument.stop()
+            except UnknownInstrumentError as error:
+                return f"every known stop was sent, but {error.identity!r} is not an instrument that can confirm it"
+            except InstrumentError as error:
+                problem = str(error)
+            else:
+                return ""
     return problem
+
+
+def _stop_configured(config_path: Path, section: str) -> str:
+    try:
+        resource = text_setting(config_path, section, "resource", "" if section == "load" else None)
+    except BmsError as error:
+        return str(error)
+    if section == "load" and not resource:
+        return ""
+    # Not exclusive: a frozen daemon still holds the port, and the stop must get through.
+    return stop_instrument(VisaPort(resource, exclusive=False), SystemClock(), section)
 
 
 def _stop_bridge(config_path: Path) -> str:

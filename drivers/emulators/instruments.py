@@ -17,7 +17,7 @@ _EA_MODEL = re.compile(r"PSI? ?(?:9|1(?=\d{4}))(\d{3,4})-(\d+\.?\d*)( .*)?")
 
 
 class _Range(NamedTuple):
-    """A maker's range: its emulator, the voltages that it comes in, and the name of a unit of so many volts and amps."""
+    """A maker's range: its emulator, its voltages, and the name of a unit of so many volts and amps."""
 
     emulator: type[InstrumentEmulator]
     volts: tuple[int, ...]
@@ -72,7 +72,8 @@ def _sized(
 ) -> InstrumentEmulator:
     rated_v = next((rated for rated in makers.volts if rated >= _SPARE_VOLTS * volts), makers.volts[-1])
     rated_a = math.ceil(_SPARE_AMPS * amps * 10) / 10
-    model = makers.model(rated_v, rated_a)
     if makers.emulator is SupplyEmulator:
+        # The reference bench's SL500-5.2 gives twice what its pack takes.
+        model = makers.model(rated_v, max(rated_a, min(round(2 * amps, 2), 5.2)))
         return SupplyEmulator(model, seed=seed, ideal=ideal, quirks=quirks)
-    return makers.emulator(model, rated_v, rated_a, seed=seed, ideal=ideal, quirks=quirks)
+    return makers.emulator(makers.model(rated_v, rated_a), rated_v, rated_a, seed=seed, ideal=ideal, quirks=quirks)

@@ -14,7 +14,15 @@ class AbortedError(InstrumentError):
 
 
 class UnsuitableError(InstrumentError):
-    """This instrument is unknown, or does not suit this pack."""
+    """This instrument does not suit this bench."""
+
+
+class UnknownInstrumentError(UnsuitableError):
+    """The instrument that calls itself `identity` is of none of the `expected` families."""
+
+    def __init__(self, identity: str, expected: str) -> None:
+        super().__init__(f"the instrument answers {identity!r}; expected {expected}")
+        self.identity = identity
 
 
 class ChangedError(InstrumentError):

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
-from drivers.scpi.errors import UnsuitableError
+from drivers.scpi.errors import UnknownInstrumentError
 from drivers.scpi.link import NUMBER
 from drivers.scpi.rating import Accuracy, Rating
 from drivers.scpi.setting import Setting
@@ -71,7 +71,7 @@ def recognise(identity: str, families: Iterable[AnyFamily], kind: str) -> tuple[
         if match := family.identity.search(identity):
             return family, match
         names.append(family.name)
-    raise UnsuitableError(f"the instrument answers {identity!r}; expected a {' or '.join(names)} {kind}")
+    raise UnknownInstrumentError(identity, f"a {', or '.join(names)} {kind}")
 
 
 def stop_lines(families: Iterable[Family]) -> tuple[str, ...]:

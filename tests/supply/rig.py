@@ -6,6 +6,19 @@ from drivers.magna import Supply
 
 PACK = {"cells": 24, "ceiling_v": 4.215, "series_drop_v": 0.8, "max_current_a": 2.6, "interlock": True}
 
+FAMILY_QUIRKS = [
+    {"state_words": True},
+    {"tells_rating": False},
+    {"trip_ratio": 1.0},
+    {"has_watchdog": False},
+    {"watchdog_stops": False},
+    {"watchdog_period_s": 60},
+    {"interlock_armed": False},
+    {"interlock_restarts": True},
+    {"stops_in_local": True},
+    {"floor_stops": False},
+]
+
 
 class Rig:
     def __init__(self, model="SL500-5.2", seed=0, ideal=False, **quirks):

@@ -7,7 +7,7 @@ import pytest
 
 from drivers.emulators.supply import SupplyQuirks
 from drivers.magna import SupplyError, SupplyUnsuitableError
-from tests.supply.rig import PACK, Rig
+from tests.supply.rig import FAMILY_QUIRKS, PACK, Rig
 
 QUIRKS = [
     {},
@@ -18,7 +18,8 @@ QUIRKS = [
     {"terminator": b"\n"},
     {"identity": "Magna-Power Electronics, Inc., {model}/208+LXI, S/N: 1"},
     {"reply_delay_s": 0.1},
-    {"reply_delay_s": 0.3},
+    {"reply_delay_s": 0.4},
+    {"reply_delay_s": 0.4, "queues_lines": False},
     {"busy_s": 0.05},
     {"busy_s": 0.25},
     {"single_client_s": 0.3},
@@ -41,7 +42,8 @@ every_quirk = pytest.mark.parametrize("quirks", QUIRKS, ids=str)
 
 
 def test_every_quirk_is_tried():
-    assert {name for quirks in QUIRKS for name in quirks} == {field.name for field in fields(SupplyQuirks)}
+    tried = {name for quirks in (*QUIRKS, *FAMILY_QUIRKS) for name in quirks}
+    assert tried == {field.name for field in fields(SupplyQuirks)}
 
 
 @every_quirk
