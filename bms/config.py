@@ -14,6 +14,7 @@ from bms.files.links import DEFAULT_SOCKET
 from bms.files.stored import check
 from bms.files.toml import read_toml
 from drivers.isl94212 import ChainLayout
+from drivers.scpi.resource import parse_resource
 from drivers.thermistor import Thermistor
 from firmware_bridge.messages import THERMISTOR_CHANNELS
 from models.base import Checked
@@ -31,6 +32,12 @@ def _beside_file(path: Path, info: ValidationInfo) -> Path:
     return Path(info.context["folder"]) / path if info.context else path
 
 
+def _openable(resource: str) -> str:
+    parse_resource(resource)
+    return resource
+
+
+VisaResource = Annotated[str, Field(max_length=500), AfterValidator(_openable)]
 Place = Annotated[Path, AfterValidator(_beside_file)]
 HookEvent = Literal["fault", "hold", "hold-ended", "warning", "end", "died"]
 CellNumbers = tuple[Annotated[int, Field(ge=1, le=MAX_CELLS)], ...]
@@ -108,18 +115,17 @@ class ThermistorSection(Checked):
 class SupplySection(Checked):
     """The supply's VISA resource, and the voltage lost between it and the pack in a blocking diode."""
 
-    resource: str = Field(max_length=500)
+    resource: VisaResource
     series_drop_v: float = Field(default=1.0, ge=0, le=2)
     model: str | None = Field(default=None, max_length=40)
     """What a rehearsal of this bench emulates, such as SL500-5.2. A real supply is known by its identity."""
 
-    @field_validator("resource")
-    @classmethod
-    def _check_resource(cls, resource: str) -> str:
-        serial = resource.startswith("ASRL") and resource.endswith("::INSTR")
-        if not (serial or (resource.startswith("TCPIP") and resource.endswith("::SOCKET"))):
-            raise ValueError("expected ASRL/dev/<port>::INSTR or TCPIP0::<host>::50505::SOCKET")
-        return resource
+
+class LoadSection(Checked):
+    """The electronic load's VISA resource, and whether a contactor in its lead follows the bridge's lease."""
+
+    resource: VisaResource
+    contactor: Literal["wired", "absent"] = "absent"
 
 
 class ChargeSection(Checked):
@@ -150,6 +156,7 @@ class Config(Checked):
     pack: PackSection
     bridge: BridgeSection
     supply: SupplySection
+    load: LoadSection | None = None
     chain: ChainSection = ChainSection()
     thermistors: ThermistorSection = ThermistorSection()
     limits: Limits = Limits()
@@ -160,6 +167,8 @@ class Config(Checked):
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:
+        if self.load and parse_resource(self.load.resource) == parse_resource(self.supply.resource):
+            raise ValueError("load.resource: expected another port than the supply's")
         try:
             layout = self.layout()
         except ValueError as error:

@@ -1,6 +1,6 @@
 """What a virtual bench is made of, and the configuration that a daemon needs for it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -10,6 +10,8 @@ from bms.control.commands import Command, Plan
 from bms.control.settings import CEILING_V, EndRule, Limits, Timing
 from bms.files.cells import REFERENCE_CELL
 from drivers.emulators.chain import ChainQuirks
+from drivers.emulators.instrument import InstrumentEmulator
+from drivers.emulators.instruments import emulated_supply, named_supply
 from drivers.emulators.supply import SupplyQuirks
 from drivers.isl94212 import ChainLayout
 from firmware_bridge.messages import THERMISTOR_CHANNELS
@@ -58,6 +60,8 @@ class Scenario:
     timing: Timing = field(default_factory=Timing)
     chain_quirks: ChainQuirks = field(default_factory=ChainQuirks)
     supply_quirks: SupplyQuirks = field(default_factory=SupplyQuirks)
+    supply_family: str | None = None
+    """Emulate a supply of this family, sized to the pack, in place of `supply_model`."""
     pack_temp_c: float | None = None
     """The cells' temperature at the start, where it is not the room's."""
     saved_soc: float | None = None
@@ -91,8 +95,19 @@ class Scenario:
         volts = _SUPPLY_V if len(self.pack) * CEILING_V + 2 < _SUPPLY_V else 800
         return f"SL{volts}-{max(_SUPPLY_A, round(self.cell.max_charge_a * 1.2, 1)):g}"
 
+    def make_supply(self) -> InstrumentEmulator:
+        """The emulated supply. A model that cannot be emulated raises `ValueError`."""
+        quirks = self.supply_quirks if self.interlock_wired else replace(self.supply_quirks, interlock_armed=False)
+        options: dict[str, Any] = {"seed": self.seed, "ideal": self.sensors == "ideal", "quirks": quirks}
+        if self.supply_family is None:
+            return named_supply(self.supply_model, **options)
+        volts = len(self.pack) * min(self.cell.limits.cutoff_v, CEILING_V) + 2
+        return emulated_supply(self.supply_family, volts, self.cell.max_charge_a, **options)
+
     def warnings(self) -> list[str]:
         """Where the virtual bench is not what its user would assume."""
+        if self.supply_family:
+            return []
         model = self.supply_model
         if self.rehearsed and not self.rehearsed.supply.model:
             return [f"the configuration has no supply.model, so the emulated supply is an {model}"]

@@ -14,7 +14,6 @@ from bms.errors import InputError, RefusedError
 from drivers.emulators.bridge import BridgeBoard, BridgeEmulator, ReleasedBridgeEmulator
 from drivers.emulators.chain import ChainEmulator
 from drivers.emulators.native import NativeBridge, NativeError
-from drivers.emulators.supply import SupplyEmulator
 from models.base import Floats
 
 CELL_OFFSET_V, CELL_NOISE_V, WORST_OFFSET_V = 0.001, 0.0005, 0.010
@@ -72,7 +71,7 @@ class World:
         except NativeError as error:
             raise RefusedError(str(error)) from error
         try:
-            self.supply = SupplyEmulator(scenario.supply_model, seed=seed, ideal=ideal, quirks=scenario.supply_quirks)
+            self.supply = scenario.make_supply()
         except ValueError as error:
             raise InputError(f"supply.model: {error}") from error
 

@@ -25,6 +25,13 @@ class Interlock(StrEnum):
     ABSENT = "absent"
 
 
+class SupplyFamily(StrEnum):
+    MAGNA = "magna"
+    EA = "ea"
+    GENESYS = "genesys"
+    N5700 = "n5700"
+
+
 class Firmware(StrEnum):
     PYTHON = "python"
     NATIVE = "native"
@@ -66,6 +73,7 @@ class ScenarioOptions:
     ideal_sensors: Annotated[bool, _bench("No offsets or noise.", None, "--ideal-sensors")] = False
     worst_sensors: Annotated[bool, _bench("Each cell read 10 mV out.", None, "--worst-sensors")] = False
     interlock: Annotated[Interlock | None, _bench("Whether the bridge holds the supply's; wired by default.")] = None
+    supply: Annotated[SupplyFamily | None, _bench("Emulate a supply of this family, sized to the pack.")] = None
     firmware: Annotated[Firmware, _bench("native is the C core (needs cc); released is version 1.0.")] = Firmware.PYTHON
     soc: Annotated[float | None, _situation("Start from this mean state of charge, 0 to 1.", "X")] = None
     ambient: Annotated[float, _situation("Ambient temperature in °C.", "C")] = 25.0
@@ -114,6 +122,7 @@ class ScenarioOptions:
             sensors="ideal" if self.ideal_sensors else "worst" if self.worst_sensors else "realistic",
             interlock_wired=(self.interlock or (real.interlock if real else "wired")) == "wired",
             firmware=self.firmware.value,
+            supply_family=self.supply.value if self.supply else None,
             faults=tuple(self.fault or ()),
             pack_temp_c=self.pack_temp,
             saved_soc=self.saved_soc,

@@ -50,6 +50,8 @@ FAULTS = {
     "supply-overcurrent": Rule(
         "The current is 5 % + 50 mA over every command of the last 3 s, or the supply trips on it", at_rest=True
     ),
+    "load-started-by-panel": Rule("The load is on without a command, or under its panel's control", at_rest=True),
+    "load-overcurrent": Rule("As `supply-overcurrent`, for the load", at_rest=True),
     "thermistor-open": Rule("A sensor reads as an open circuit"),
     "thermistor-short": Rule("A sensor reads as a short circuit"),
     # A pack from a frosty car is warm enough within an hour indoors. One that is not has a cold room.
@@ -88,11 +90,19 @@ FAULTS = {
     "supply-unsuitable": Rule("The supply cannot charge this pack, or refuses a setting"),
     "supply-slow": _hold("The supply answers, too slowly to be watched", _LINK_HOLD_S),
     "supply-silent": _hold("No supply reading for 2.5 s", _LINK_HOLD_S),
+    "load-ignores-stop": Rule("The load answers, and is still on after a stop", at_rest=True),
+    "load-trip": Rule("The load has latched an alarm"),
+    "load-power-cycle": Rule("The load's settings have changed, by a power cycle or at its panel"),
+    "load-stopped": Rule("The load is off without a command"),
+    "load-unsuitable": Rule("The load is unknown, cannot take this pack, or refuses a setting"),
+    "load-slow": _hold("The load answers, too slowly to be watched", _LINK_HOLD_S),
+    "load-silent": _hold("No load reading for 2.5 s", _LINK_HOLD_S),
     "stop-unconfirmed": Rule(
         "With no interlock, the supply has not confirmed that a charge's current is off", at_rest=True
     ),
     # Longer than the slowest start of a supply, soft start included.
     "pack-disconnected": Rule("Current is commanded and none flows", persist_s=12.0),
+    "load-disconnected": Rule("The load is to draw current and draws none", persist_s=12.0),
     # Longer than a poll can lag a step of current.
     "pack-mismatch": Rule("Under load, the supply's voltage is 3 V + 3 % from the sum of the cells", persist_s=5.0),
     "internal-short": Rule(

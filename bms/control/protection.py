@@ -34,7 +34,7 @@ class Protection:
     def __init__(self, settings: Settings, history: History | None = None) -> None:
         self.scans = ScanChecks(settings, history or History())
         self._settings = settings
-        self._supply = SupplyChecks()
+        self._supply, self._load = SupplyChecks(), SupplyChecks("load")
         self._since_s: dict[str, float] = {}
         self._good_scan_s, self._failed_scans = float("-inf"), 0
 
@@ -59,6 +59,8 @@ class Protection:
         if self.scans.suspects.standing:
             findings += self.scans.suspects.findings()
         findings += self._supply.check(reading, max(commanded_a, 0.0))
+        if self._settings.load_fitted:
+            findings += self._load.check(reading, max(-commanded_a, 0.0))
 
         if not findings:
             self._since_s = {}
@@ -78,7 +80,7 @@ class Protection:
         lasted = [name for name in names if (stale if name in SCAN_FAILURES else self._has_lasted(name, now_s))]
         self.scans.suspects.adopt(lasted)
         # Every start has a moment with no current yet, which must not refuse an operator's next command.
-        present = tuple(first[name] for name in names if name != "pack-disconnected" or name in lasted)
+        present = tuple(first[name] for name in names if not name.endswith("-disconnected") or name in lasted)
         return Verdict(present, tuple(first[name] for name in lasted), warnings)
 
     def _has_lasted(self, name: str, now_s: float) -> bool:

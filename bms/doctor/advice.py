@@ -1,6 +1,7 @@
 """The likely cause and the fix for each thing that protection or a driver can find."""
 
 from bms.doctor.checks import Advice
+from bms.doctor.load_advice import LOAD_ADVICE
 
 REPORT_IT = Advice("A fault in this program.", "Report it, and attach the transcript.")
 
@@ -140,6 +141,7 @@ _ADVICE = {
         "The supply is off, the port leads elsewhere, or the cable or baud rate is wrong.",
         "Switch it on, and check supply.resource. RS-232 runs at 19200 baud, 8N1.",
     ),
+    **LOAD_ADVICE,
     "pack-disconnected": Advice(
         "A power lead or the fuse is open, the diode is reversed, or it drops more than configured.",
         "With the supply off, check each with a meter. Then check supply.series_drop_v.",

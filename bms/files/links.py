@@ -63,8 +63,11 @@ def text_setting(config: Path, section: str, key: str, default: str | None = Non
 
 
 def _key_alone(config: Path, section: str, key: str) -> dict[str, object] | None:
-    """Parse only this key's own line, for a file that is not TOML as a whole. No two sections share these keys."""
-    lines = re.findall(rf"^[ \t]*(?:{section}\.)?({key}\b.*)", read_text(config, MAX_TOML_BYTES), re.MULTILINE)
+    """Parse only this key's own line, for a file that is not TOML as a whole."""
+    # Only [load] shares a key with another section, so its lines are kept apart from the rest.
+    parts = re.split(r"(?m)^[ \t]*\[[ \t]*load\b.*\n((?:(?![ \t]*\[).*\n?)*)", read_text(config, MAX_TOML_BYTES))
+    text = "\n".join(parts[section == "load" :: 2])
+    lines = re.findall(rf"^[ \t]*(?:{section}\.)?({key}\b.*)", text, re.MULTILINE)
     with suppress(ValueError, RecursionError):
         return tomllib.loads("\n".join(lines))
     return None

@@ -27,6 +27,8 @@ from firmware_bridge.link import Port
 
 # `start` and `clear` are judged on readings taken after they were sent, and wait this long for them at most.
 FRESH_WAIT_S = 8.0
+# Setting up the slowest supply that is allowed takes 15 s, and timing one that is slower takes up to 25 s.
+_SLOW_WAIT_S = 30.0
 # On a noisy bench, a start in the daemon's first minute waits until the noise has been measured.
 _NOISE_WAIT_S = 70.0
 # Long enough for a slow supply to answer STOP, and under the lease.
@@ -191,6 +193,8 @@ class Service:
         self.controller.step(
             Reading(time_s, scan, supply, tuple(dict.fromkeys(findings + supply_findings)), chain=chain)
         )
+        if scan and not self.settings.interlock_wired:
+            self.supply.note_pack(float(scan.cell_v.sum()), time_s)
         # Protection has run to its end on this scan; had it failed the scan, the demand would now be off.
         self._apply(passed=scan is not None)
         if scan and self.supply.off_since_s is not None and not (self.controller.faults or self.controller.hold):
@@ -267,7 +271,7 @@ class Service:
             return waited_s > FRESH_WAIT_S or (
                 controller.reading.scan is not None and controller.reading.time_s >= sent_s
             )
-        if request.verb not in ("start", "clear") or waited_s > FRESH_WAIT_S:
+        if request.verb not in ("start", "clear") or waited_s > (_SLOW_WAIT_S if self.supply.slow else FRESH_WAIT_S):
             return True
         if request.verb == "clear":
             return self.supply.failed or (supply is not None and supply.time_s > self.supply.cleared_s >= sent_s)

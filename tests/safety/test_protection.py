@@ -15,6 +15,7 @@ PERSIST_S = {
     "sum-mismatch": 2,
     "bleed-unconfirmed": 2,
     "pack-disconnected": 12,
+    "load-disconnected": 12,
     "pack-mismatch": 5,
 }
 
