@@ -53,6 +53,7 @@ _NAMES = dict(_PAIRS) | {second: first for first, second in _PAIRS[:-1]}
 _IN_RANGE = "a reading of exactly the limit is in range, and never gets this far"
 EXPLAINED = {
     "limits": {"volts <= low_v": _IN_RANGE},
+    "holds": {"self._blocked_s = 1.0": "every hold sets it when it begins"},
     "frozen_monitor": {
         "rise_v >= 0": "no rise at all is under either limit",
         "_CURVE_POINTS = 10": "it only samples the same stretch of the OCV curve more finely",

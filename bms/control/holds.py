@@ -33,11 +33,11 @@ class Holds:
         self._blocked_s = 0.0
 
     def begin(self, finding: Finding, now_s: float) -> Finding | None:
-        """Start a hold, or return the fault to latch if the run has had too many."""
+        """Start a hold, or return the fault to latch if the run has had too many. `overdue` then sets its end."""
         self._count += 1
         if self._count > MAX_HOLDS:
             return finding._replace(message=f"{finding.message}; this run has been held {MAX_HOLDS} times already")
-        self.current = Hold(finding, now_s, now_s + FAULTS[finding.name].max_hold_s, self._count)
+        self.current = Hold(finding, now_s, now_s, self._count)
         self.causes, self._deadlines_s, self._blocked_s = {finding.name}, {}, now_s
         return None
 

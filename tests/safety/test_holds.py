@@ -54,6 +54,13 @@ def test_a_cause_that_comes_and_goes_or_comes_later_cannot_prolong_a_hold():
     assert desk.faults == ["supply-silent"]
 
 
+def test_a_cause_that_takes_over_a_hold_brings_its_own_time():
+    desk = charging()
+    desk.step(reported=[Finding("supply-silent", "late")])
+    desk.step(100, reported=DISK)
+    assert (desk.faults, desk.controller.hold.until_s - desk.controller.hold.since_s) == ([], 600)
+
+
 def test_the_twenty_first_hold_of_a_run_latches():
     desk = charging(Fixed(0.1))
     for _ in range(20):
