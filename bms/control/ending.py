@@ -66,22 +66,22 @@ def completion(filtered: Sample, settings: Settings, until_v: float | None) -> E
     return None
 
 
-def bleed_hours_left(rest_v: Floats, settings: Settings) -> float:
-    """Roughly how long cells with these open-circuit voltages must bleed until all are within a band of their mean."""
+def bleed_hours_left(rest_v: Floats, settings: Settings) -> Floats:
+    """Roughly how long cells with these rest voltages must bleed until all are in the band. Cells lie last."""
     cell, band_v = settings.cell, full_rule(settings).band_v
-    low_v, mean_v, high_v = rest_v.min(), rest_v.mean(), rest_v.max()
+    low_v, mean_v, high_v = rest_v.min(axis=-1), rest_v.mean(axis=-1), rest_v.max(axis=-1)
     # The highest must come down to the mean, the mean to the lowest, and the highest to two bands over the lowest.
     gaps_soc = cell.soc_at([high_v - band_v, mean_v - band_v, high_v - 2 * band_v]) - cell.soc_at(
         [mean_v, low_v, low_v]
     )
-    return max(float(gaps_soc.max()), 0.0) * cell.capacity_ah / settings.bleed_a
+    return np.asarray(np.maximum(gaps_soc.max(axis=0), 0.0) * cell.capacity_ah / settings.bleed_a)
 
 
 def time_limit(filtered: Sample, settings: Settings, max_hours: float) -> Ending:
     """The ending of a charge that ran out of time, saying so if imbalance was the cause."""
     reason = f"the time limit of {max_hours:g} h was reached"
     drop_v = filtered.current_a * settings.cell.total_ohm(filtered.soc, filtered.temp_c.mean())
-    hours = bleed_hours_left(filtered.cell_v - drop_v, settings)
+    hours = float(bleed_hours_left(filtered.cell_v - drop_v, settings))
     if hours > 0 and filtered.cell_v.max() >= settings.full_v:
         spread_mv = float(np.ptp(filtered.cell_v)) * 1000
         reason += f"; the cells are {spread_mv:.0f} mV apart and need about {hours:.1f} more hours of bleeding"

@@ -13,6 +13,8 @@ from models.envelope import PRECHARGE_C_RATE
 RAMP_C_RATE_PER_S = 0.25
 # The mean is held a little above an end point, so that the end rule's reading reaches it.
 END_POINT_MARGIN_V = 0.005
+# A storage charge takes no cell further than this past its end point.
+STORAGE_MARGIN_V = 0.05
 
 # A voltage limit steps the current by headroom / resistance. Assuming four times the model's resistance on the way up
 # keeps a cell far worse than its model from overshooting; a smaller multiple on the way down backs off sooner.
@@ -40,18 +42,19 @@ class Governor:
         self._empty_cell_ohm = lru_cache(lambda whole_c: float(settings.cell.total_ohm(_LOW_SOC, whole_c)))
         self._table_on_grid_a = lru_cache(self._read_table_a)
 
-    def limits_a(self, sample: Sample, rated_a: float) -> dict[str, float]:
-        """Every limit that applies now, by name."""
+    def limits_a(self, sample: Sample, rated_a: float, check_v: float | None = None) -> dict[str, float]:
+        """Every limit that applies now, by name. `check_v` holds the highest cell until the pack is known to suit."""
         settings, envelope = self._settings, self._envelope
         max_a, capacity_ah = settings.max_current_a, settings.cell.capacity_ah
         coldest_c, hottest_c = float(sample.temp_c.min()), float(sample.temp_c.max())
+        highest_v = float(sample.cell_v.max())
         ohm = self._full_cell_ohm(round(coldest_c))
         limits_a = {
             "cell-maximum": max_a,
             "supply-rating": rated_a,
             "hot": max_a * envelope.hot_share(hottest_c),
             "cold": max_a * envelope.cold_share(coldest_c),
-            "ceiling": self._hold_a(sample, envelope.ceiling_v - float(sample.cell_v.max()), ohm),
+            "ceiling": self._hold_a(sample, envelope.ceiling_v - highest_v, ohm),
             "ramp": sample.current_a + RAMP_C_RATE_PER_S * capacity_ah * settings.timing.scan_s,
         }
         if settings.cell.charge_table:
@@ -59,14 +62,19 @@ class Governor:
         if sample.cell_v.min() < envelope.precharge_below_v:
             limits_a["pre-charge"] = PRECHARGE_C_RATE * capacity_ah
         if self._until_v is not None:
-            headroom_v = self._until_v + END_POINT_MARGIN_V - float(sample.cell_v.mean())
-            limits_a["end-point"] = self._hold_a(sample, headroom_v, ohm)
+            mean_room_v = END_POINT_MARGIN_V - float(sample.cell_v.mean())
+            cell_room_v = STORAGE_MARGIN_V - END_POINT_MARGIN_V - highest_v
+            limits_a["end-point"] = self._hold_a(sample, self._until_v + min(mean_room_v, cell_room_v), ohm)
+        if check_v is not None:
+            limits_a["cell-check"] = self._hold_a(sample, check_v - highest_v, ohm)
         return limits_a
 
-    def govern(self, proposed_a: float, source: str, sample: Sample, rated_a: float) -> tuple[float, str]:
+    def govern(
+        self, proposed_a: float, source: str, sample: Sample, rated_a: float, check_v: float | None = None
+    ) -> tuple[float, str]:
         """The charging current to command, and the name of what binds: `source` if no limit does."""
         sample = sample._replace(current_a=0.0) if sample.current_a < 0 else sample
-        return _least({source: proposed_a, **self.limits_a(sample, rated_a)})
+        return _least({source: proposed_a, **self.limits_a(sample, rated_a, check_v)})
 
     def govern_discharge(self, proposed_a: float, source: str, sample: Sample, rated_a: float) -> tuple[float, str]:
         """As `govern`, for a negative current. The lowest cell governs it, and `rated_a` is the load's."""

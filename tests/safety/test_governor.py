@@ -95,8 +95,13 @@ def test_the_lowest_cell_decides_on_pre_charge(volts, expected):
 
 
 def test_an_end_point_holds_the_mean():
-    got = govern(sample(1.0, {1: 3.81, 2: 3.69}), governor=Governor(settings(), until_v=3.75))
+    got = govern(sample(1.0, {1: 3.78, 2: 3.72}), governor=Governor(settings(), until_v=3.75))
     assert got == (approx(1 + 0.005 / 4 / OHM), "end-point")
+
+
+def test_an_end_point_holds_the_highest_cell_within_50_mv_of_it():
+    got = govern(sample(1.0, {1: 3.81, 2: 3.69}), governor=Governor(settings(), until_v=3.75))
+    assert got == (approx(1 - 0.015 / 1.5 / OHM), "end-point")
 
 
 def test_an_empty_cell_is_not_bled():

@@ -25,6 +25,15 @@ class Proposal(NamedTuple):
 class Strategy(ABC):
     """Lives for one charge. Given the same samples it must make the same proposals, or its runs will not replay."""
 
+    steps_on_soc = False
+    """Whether it acts on the state of charge, and so must not begin until a relaxing pack has settled."""
+    balances = True
+    """Whether its end waits for the cells to be even."""
+    taper_factor = 1.0
+    """How much longer than a constant-voltage taper its finish takes."""
+    blind_share = 0.0
+    """The share of the bulk charge in which it cannot yet tell which cells to bleed."""
+
     def observe(self, sample: Sample) -> Proposal | None:
         """See every good scan, unfiltered, also while paused or overridden. A proposal takes effect at once."""
         return None
@@ -32,6 +41,10 @@ class Strategy(ABC):
     @abstractmethod
     def decide(self, filtered: Sample) -> Proposal:
         """Propose on the first scan, after a pause, and at each control step. Comes after `observe`."""
+
+    def hours_left(self) -> float | None:
+        """Its own forecast of the charging still to do, if it has a better one than a constant current and a taper."""
+        return None
 
     def details(self) -> Mapping[str, object]:
         """Plain JSON values for the status and the run's summary."""

@@ -35,6 +35,8 @@ class ProfileStrategy(Strategy):
                 "cell; design it again with this --cell, or a lower --max-current"
             )
         self._profile, self._full_v = profile, settings.full_v
+        self.steps_on_soc = any(stage.until_soc is not None for stage in profile.stages)
+        self.balances = profile.cv_finish
         self._bleed = np.zeros(settings.cells, dtype=bool)
         self._ended_s: list[float] = []
 

@@ -21,6 +21,8 @@ class PulseTest(Strategy):
     Pulses are measured in charge and rests in time without current, so a pause or a governor's limit spoils neither.
     """
 
+    balances = False
+
     def __init__(self, settings: Settings, current_a: float | None = None) -> None:
         self._capacity_ah, self._full_v = settings.cell.capacity_ah, settings.full_v
         self._current_a = current_a or min(self._capacity_ah, settings.max_current_a)
