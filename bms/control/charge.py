@@ -160,7 +160,7 @@ class Charge:
         if self._load.stuck and source == "strategy" and not self.proposal.outputs.get("resting"):
             # A strategy's last, small currents would never fill a pack that has a load on it.
             over_load_a = MAX_LOAD_C_RATE * self._settings.cell.capacity_ah + self._settings.end_current_a
-            proposed_a, source = max((proposed_a, source), (min(over_load_a, self._allowed_a), "load"))
+            proposed_a, source = max((proposed_a, source), (min(over_load_a, self._allowed_a), "standing-load"))
         if self._end_point.resting:
             current_a, self._limit = 0.0, "rest"
         elif self._lfp.resting or self._capacity.resting:
@@ -217,7 +217,7 @@ class Charge:
             return None
         self._load.update()
         if load := self._load.load:
-            self._warn("load", self._load.warning(load, min(float(filtered.soc.mean()), 1.0)))
+            self._warn("standing-load", self._load.warning(load, min(float(filtered.soc.mean()), 1.0)))
         if ending := completion(filtered, self._settings, self.plan.until_v):
             return ending
         if (

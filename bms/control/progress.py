@@ -110,7 +110,7 @@ class LoadCheck:
                 f"about {load.current_a:.2f} A goes in without filling the pack, and a cell is warming or lagging: "
                 "it may be a load, or a leak inside a cell"
             )
-        return Finding("load", message, None, load.current_a, self.most_a)
+        return Finding("standing-load", message, None, load.current_a, self.most_a)
 
     def _is_even(self, first: list[Block], last: list[Block], gain_v: Floats, bleed_share: Floats) -> bool:
         before_c, after_c = (np.mean([block.temp_c for block in part], axis=0) for part in (first, last))
