@@ -113,6 +113,10 @@ class Client:
         """Stop at once, and latch."""
         return self.request("estop")
 
+    def set_soc(self, soc: float) -> dict[str, Any]:
+        """Give the pack's state of charge, from 0 to 1. It is refused if the voltage rules it out."""
+        return self.request("set-soc", soc=soc)
+
     def vouch(self, cells: Sequence[int]) -> dict[str, Any]:
         """Give the operator's word that these suspect cells or channels are sound."""
         return self.request("vouch", cells=list(cells))

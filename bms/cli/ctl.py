@@ -144,6 +144,19 @@ _add_plain("estop", "Stop everything at once, and latch.")
 _add_plain("test-alert", "Have the daemon run its hooks, and say how they did.")
 
 
+@command.command("set-soc")
+def set_soc(
+    context: typer.Context,
+    soc: Annotated[float, typer.Argument(metavar="SOC", help="From 0 to 1, such as 0.5.")],
+    config: ConfigOption = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Say how full the pack is, where its voltage cannot tell. A value that the voltage rules out is refused."""
+    if not 0 <= soc <= 1:
+        raise InputError(f"SOC: expected 0 to 1 (0.5 for 50 %), found {soc:g}")
+    _send(context, config, as_json, "set-soc", soc=soc)
+
+
 @command.command()
 def vouch(
     context: typer.Context,

@@ -49,15 +49,18 @@ class Plan(Checked):
 class Command(Checked):
     """Any verb that control acts on, other than `start`."""
 
-    verb: Literal["stop", "pause", "resume", "set-current", "balance", "auto", "clear", "estop", "vouch"]
+    verb: Literal["stop", "pause", "resume", "set-current", "balance", "auto", "clear", "estop", "vouch", "set-soc"]
     current_a: Number | None = Field(default=None, ge=0)
     cells: tuple[Annotated[int, Field(strict=True, ge=1)], ...] | None = Field(default=None, max_length=MAX_CELLS)
+    soc: Number | None = Field(default=None, ge=0, le=1)
     duration_s: Number = Field(default=OVERRIDE_S, gt=0, le=MAX_OVERRIDE_S)
 
     @model_validator(mode="after")
     def _check_arguments(self) -> Self:
         if (self.verb == "set-current") != (self.current_a is not None):
             raise ValueError("current_a goes with set-current, which needs it")
+        if (self.verb == "set-soc") != (self.soc is not None):
+            raise ValueError("soc goes with set-soc, which needs it")
         if (self.verb in ("balance", "vouch")) != (self.cells is not None):
             raise ValueError("cells goes with balance or vouch, which need it")
         return self

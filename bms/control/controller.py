@@ -11,7 +11,7 @@ from bms.control.commands import Command, Plan
 from bms.control.direction import Changeover, string_current_a, why_no_discharge
 from bms.control.ending import Ending
 from bms.control.faults import FAULTS, Reaction
-from bms.control.gauge import Gauge
+from bms.control.gauge import Gauge, GaugeState
 from bms.control.governor import govern_bleed
 from bms.control.history import History
 from bms.control.holds import Hold, Holds
@@ -112,20 +112,27 @@ class Controller:
             raise RefusedError("cannot start: the supply's output is not yet confirmed off")
         return self.gauge.soc
 
-    def start(self, plan: Plan, strategy: Strategy, history: History | None = None) -> History:
-        """Begin a charge from the latest reading. Returns the history that it begins with, which replay gives back."""
-        soc = self.check_start()
-        charge = self._new_charge(plan, strategy, soc)
-        # A charge depends on nothing before its first reading but the history, so that its log is enough to replay it.
+    def start(
+        self, plan: Plan, strategy: Strategy, history: History | None = None, gauged: GaugeState | None = None
+    ) -> tuple[History, GaugeState]:
+        """Begin a charge from the latest reading. Returns what it carries over from before, which replay gives back."""
+        self.check_start()
+        reading, gauged = self.reading, gauged or self.gauge.saved()
+        if not (reading.scan and reading.supply and gauged):
+            raise RefusedError("cannot start without a reading of the cells and the supply")
+        # A charge depends on nothing else before its first reading, so that its log is enough to replay it.
+        gauge = Gauge.resumed(self.settings, gauged, reading.time_s, reading.scan)
+        charge = self._new_charge(plan, strategy, gauge, reading.supply.rated_a)
         history = history or self.protection.scans.history()
         self.protection = Protection(self.settings, history)
         self.protection.check(self.reading, 0.0, in_charge=True)
-        self.charge, self._changeover = charge, Changeover(self.settings)
+        self.charge, self.gauge, self._changeover = charge, gauge, Changeover(self.settings)
         self._commanded_a, self._flowing_s = 0.0, self.reading.time_s
         self._switch_off("a charge was started")
         self.warnings, self._holds = Warnings(), Holds()
         self._move("start", f"strategy {plan.strategy}")
-        return history
+        self._warn((), self.charge)
+        return history, gauged
 
     def command(self, command: Command) -> None:
         """Carry out an operator's command, or raise `RefusedError` having changed nothing."""
@@ -141,6 +148,8 @@ class Controller:
             self.manual_current = self.manual_bleed = None
             if not self._held_charge:
                 self._end_hold("the manual bleed was ended", resumed=False)
+        elif command.soc is not None:
+            self.gauge.set(command.soc)
         elif command.verb == "vouch":
             self._vouch(command.cells or ())
         elif command.verb == "resume":
@@ -159,10 +168,10 @@ class Controller:
         """End any charge and any override."""
         self._end("interrupt" if outcome is Outcome.INTERRUPTED else "stop", Ending(outcome, reason))
 
-    def _new_charge(self, plan: Plan, strategy: Strategy, soc: Floats) -> Charge:
+    def _new_charge(self, plan: Plan, strategy: Strategy, gauge: Gauge, rated_a: float) -> Charge:
         if not isinstance(strategy, Protocol):
-            return Charge(self.settings, plan, strategy, self.reading.time_s, soc)
-        run = ProtocolRun(self.settings, plan, strategy, self.reading.time_s, soc)
+            return Charge(self.settings, plan, strategy, self.reading.time_s, gauge, rated_a)
+        run = ProtocolRun(self.settings, plan, strategy, self.reading.time_s, gauge)
         if run.needs_load and (why := why_no_discharge(self.reading, self.settings)):
             raise RefusedError(f"cannot start: line {run.needs_load.line} ({run.needs_load.text}) discharges: {why}")
         return run
@@ -217,13 +226,19 @@ class Controller:
         cell_v, _, temp_c = reading.scan
         charge = self.charge
         suspect = any(finding.cell for finding in self.present)
-        soc = self.gauge.count(reading.time_s, cell_v, self.current_a, bleed, hold=suspect or bool(charge))
+        gauge, noise_v = self.gauge, self.protection.scans.noise_meter.noise.cell_v
+        soc = gauge.count(
+            reading.time_s, reading.scan, self.current_a, bleed, noise_v, idle=not charge, suspect=suspect
+        )
+        if gauge.pack_changed:
+            self._emit("pack-changed", message="the pack was changed or loaded; its state of charge is found afresh")
         elapsed_s = round(reading.time_s - charge.start_s, 3) if charge else 0.0
         measured_a = reading.supply.current_a if reading.supply else 0.0
         if reading.load and reading.load.output_on:
             measured_a = -reading.load.current_a
-        noise_v = self.protection.scans.noise_meter.noise.cell_v
-        sample = Sample(elapsed_s, cell_v, temp_c, self.current_a, measured_a, bleed, soc, noise_v=noise_v)
+        sample = Sample(
+            elapsed_s, cell_v, temp_c, self.current_a, measured_a, bleed, soc, gauge.low, gauge.high, noise_v
+        )
         inputs = self._follow(self.charge, sample) if self.charge else None
         self._warn(verdict.warnings, self.charge)
         self.demand = self._govern(sample)
@@ -280,6 +295,9 @@ class Controller:
         if finding := charge.count(sample, charging=charging):
             if finding.name == "precharge-timeout":
                 self.protection.scans.suspects.add(finding, "low")
+            elif finding.name == "wrong-cell":
+                # A full LFP cell passes for a half-empty 4.2 V one, so no later reading can clear it.
+                self.protection.scans.suspects.add(finding, "none")
             self.trip(finding)
             return None
         inputs, ending = charge.consult(sample, charging=charging)
@@ -317,14 +335,11 @@ class Controller:
         else:
             if (hidden_v := self.protection.scans.hidden_v()) is not None:
                 stepped_from = stepped_from._replace(cell_v=sample.cell_v + hidden_v)
-            current_a, limit = charge.governor.govern(proposed_a, source, stepped_from, supply.rated_a)
+            current_a, limit = charge.govern(proposed_a, source, stepped_from, supply.rated_a)
         if self.protection.scans.may_be_heating:
             current_a, limit = 0.0, "warming-sensor"
         if current_a > 0 or (limit == source and sample.cell_v.max() < self.settings.limits.ceiling_v):
             self._flowing_s = now_s
-        automatic = (
-            charge.governor.automatic_bleed(charge.proposal.bleed, sample) if charge.balances else self._off.bleed
-        )
         output_on = now_s - self._flowing_s < HELD_AT_ZERO_S
         # A protocol's rest is for measuring, so not even the few milliamperes of a supply at zero may flow.
         if discharging or not (charge.wants_supply or current_a):
@@ -332,7 +347,7 @@ class Controller:
         if (output_on or current_a) and not self._changeover.is_clear(self.reading, to_discharge=discharging):
             current_a, output_on, limit = 0.0, False, "changeover"
         self._changeover.note(now_s, supply_on=output_on, load_on=current_a < 0)
-        return Demand(True, output_on, round(current_a, 4), automatic if manual is None else manual, limit)
+        return Demand(True, output_on, round(current_a, 4), charge.bleed(sample) if manual is None else manual, limit)
 
     def _resume(self, reason: str) -> None:
         self._refuse_if_latched()

@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 from bms import __version__
 from bms.control.commands import Plan
+from bms.control.gauge import GaugeState
 from bms.control.history import History
 from bms.control.settings import Settings
 from models.base import Checked
@@ -30,6 +31,7 @@ class Manifest(Checked):
     settings: Settings
     soc: tuple[float, ...]
     history: History = History()
+    gauge: GaugeState | None = None
     config: dict[str, Any]
 
     @property

@@ -16,13 +16,13 @@ from bms import __version__
 from bms.config import Config
 from bms.control.commands import Plan
 from bms.control.controller import Event
+from bms.control.gauge import GaugeState
 from bms.control.history import History
 from bms.control.settings import Settings
 from bms.files.stored import dump_json
 from bms.runs.manifest import EVENTS, INPUTS, MANIFEST, SCANS, SUMMARY, Manifest
 from bms.runs.scans import Row, ScanFormat
 from bms.runs.spool import Rotation, Spool
-from models.base import Floats
 
 IDLE_FOLDER = "idle"
 IDLE_PERIOD_S = 60.0
@@ -69,7 +69,7 @@ class Recorder:
         first: Row,
         plan: Plan,
         files: Mapping[str, bytes],
-        soc: Floats,
+        gauge: GaugeState,
         history: History,
         versions: Mapping[str, str],
         *,
@@ -90,7 +90,8 @@ class Recorder:
             sha256={name: hashlib.sha256(content).hexdigest() for name, content in files.items()},
             plan=plan,
             settings=self._settings,
-            soc=tuple(soc.tolist()),
+            soc=gauge.soc,
+            gauge=gauge,
             history=history,
             config=self._config.model_dump(mode="json", exclude_none=True),
         )

@@ -47,7 +47,7 @@ def replay(run: Run, plan: Plan, strategy: Strategy) -> Replayed:
     controller.step(first.reading)
     controller.gauge.soc = np.array(run.manifest.soc)
     try:
-        controller.start(plan, strategy, run.manifest.history)
+        controller.start(plan, strategy, run.manifest.history, run.manifest.gauge)
     except RefusedError as error:
         if run.manifest.other_release:
             refused = _outline(f"refused ({error})", controller.demand, [])

@@ -85,9 +85,9 @@ class RunKeeper:
     def start(self, plan: Plan, prepared: Prepared, folder: Path | None, versions: Mapping[str, str]) -> None:
         """Start a charge and its run, or raise `RefusedError`."""
         soc, first = self.controller.check_start(), self._row()
-        history = self.controller.start(plan, prepared.strategy)
+        history, gauge = self.controller.start(plan, prepared.strategy)
         folder = folder or dated_folder(self._config.service.runs_dir, self._runtime.unix_s(), secrets.token_hex(2))
-        self._recorder.open(folder, first, plan, prepared.files, soc, history, versions, simulated=self._simulated)
+        self._recorder.open(folder, first, plan, prepared.files, gauge, history, versions, simulated=self._simulated)
         self._prepared, self._close_s, self.details = prepared, math.inf, {}
         self.last_charge, self._unfinished = {"run": str(folder)}, plan if plan.protocol else None
         settings, scan = self.controller.settings, first.reading.scan

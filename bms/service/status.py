@@ -8,6 +8,7 @@ import numpy as np
 from bms import __version__
 from bms.config import Config
 from bms.control.controller import cell_numbers
+from bms.control.gauge import soc_uncertainty
 from bms.control.history import Noise, Suspect
 from bms.control.holds import Hold
 from bms.control.override import Timed
@@ -40,6 +41,7 @@ class Snapshot(NamedTuple):
     demand: Demand
     current_a: float
     soc: Floats | None
+    soc_bounds: tuple[Floats | None, Floats | None]
     scan: Scan | None
     scan_s: float
     supply: SupplyReading | None
@@ -63,6 +65,8 @@ def take_snapshot(keeper: RunKeeper, monitors: Monitors, supply: SupplyWorker, p
             **(keeper.last_charge or {}),
             **charge.totals(),
             "time_limit_left_s": round(charge.max_hours * 3600 - charge.charging_s),
+            "time_left_s": round(charge.time_left.seconds),
+            "time_left_basis": charge.time_left.basis,
             "until_v": plan.until_v,
             "until_soc": plan.until_soc,
             "note": plan.note,
@@ -80,6 +84,7 @@ def take_snapshot(keeper: RunKeeper, monitors: Monitors, supply: SupplyWorker, p
         controller.demand,
         controller.current_a,
         controller.gauge.soc,
+        (controller.gauge.low, controller.gauge.high),
         scan,
         scan_s,
         reading.supply,
@@ -143,6 +148,7 @@ def describe(now: Snapshot, now_s: float, config: Config, settings: Settings, *,
         "limit": now.demand.limit,
         "current_a": round(now.current_a, 4) if supply else None,
         "soc": None if now.soc is None else round(float(now.soc.mean()), 4),
+        "soc_uncertainty": None if (unsure := soc_uncertainty(now.soc, *now.soc_bounds)) is None else round(unsure, 4),
         "bleeding": cell_numbers(now.demand.bleed),
         "interlock": ("closed" if now.interlock_closed else "open") if settings.interlock_wired else "absent",
         "off_confirmed": now.off_confirmed,

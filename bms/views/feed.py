@@ -9,11 +9,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from bms.client import Client
-from bms.control.settings import Settings
 from bms.errors import BmsError
 from bms.runs.reader import Run
 from bms.views.history import History
-from bms.views.time_left import Smoother, TimeLeft
 from bms.wording.events import event_line
 from bms.wording.phrases import Line
 
@@ -38,7 +36,6 @@ class Heard(NamedTuple):
     silent_s: float
     problem: str
     shut_down: bool
-    time_left: TimeLeft | None
     now_s: float
     charge_start_s: float | None
     events: tuple[tuple[float, Line], ...]
@@ -60,10 +57,8 @@ class Feed:
         self._problem = "connecting to the daemon"
         self._heard_s, self._bench_s, self._offset_s = clock(), 0.0, 0.0
         self._events: deque[tuple[float, Line]] = deque(maxlen=_EVENTS_KEPT)
-        self._smoother = Smoother()
-        self._time_left: TimeLeft | None = None
         self._run_path: str | None = None
-        self._settings: Settings | None = None
+        self._run_opened = False
         self._start_s: float | None = None
 
     def heard(self) -> Heard:
@@ -77,7 +72,6 @@ class Feed:
                 silent_s,
                 "" if live else "the daemon has gone quiet" if self._connected else self._problem,
                 self._shut_down,
-                self._time_left if live else None,
                 self._bench_s + (0.0 if live else silent_s),
                 self._start_s,
                 tuple(self._events),
@@ -118,23 +112,22 @@ class Feed:
                 self._log(time_s, line)
             if self._last and not self._connected:
                 self._log(bench_s, Line(f"in contact again; the state is {status['state']}"))
-            self._time_left = self._smoother.update(status, self._settings)
             self._last, self._connected, self._heard_s, self._bench_s = status, True, self._clock(), bench_s
             if self._history:
                 self._history.add(bench_s, status)
         self.settled.set()
 
     def _follow_run(self, status: Status, bench_s: float) -> list[tuple[float, Line]]:
-        """Open each new run for its cell model. Returns the events of one that began before this view did."""
+        """Follow each new run. Returns the events of one that began before this view did."""
         charge = status["charge"] or status["last_charge"] or {}
-        if charge.get("run") == self._run_path and (self._settings or not status["charge"]):
+        if charge.get("run") == self._run_path and (self._run_opened or not status["charge"]):
             return []
-        self._run_path, self._settings = charge.get("run"), None
+        self._run_path, self._run_opened = charge.get("run"), False
         self._start_s = start_s = bench_s - charge.get("duration_s", 0.0)
         # The run may be another user's, or not written yet. The views then do with the status alone.
         with suppress(BmsError, OSError):
             run = Run(Path(str(self._run_path)))
-            self._settings = run.manifest.settings
+            self._run_opened = True
             if self._last is None:
                 if not status["charge"]:
                     self._start_s = start_s = min(start_s, bench_s - (time.time() - run.manifest.started_unix_s))

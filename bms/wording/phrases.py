@@ -28,6 +28,10 @@ LIMITS = {
     "floor": "the lowest cell may fall no further",
     "load-rating": "the most that the load takes",
     "changeover": "waiting for the other instrument to be off",
+    "cell-table": "the most that the cell file allows at this temperature and charge",
+    "cell-check": "the pack is being compared with its cell file",
+    "rest": "the pack must relax before its state of charge is known",
+    "standing-load": "raised to overcome a load on the pack",
     "off": "no current is commanded",
 }
 OUTCOME_TONES = {"complete": "good", "fault": "bad", "timeout": "warn", "interrupted": "warn"}

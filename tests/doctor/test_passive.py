@@ -183,6 +183,7 @@ def test_every_unconfirmed_fact_of_the_chips_may_be_wrong(tmp_path, cells):
 
 def test_every_fault_that_can_be_met_has_advice_of_its_own():
     of_a_charge = {"emergency-stop", "precharge-timeout", "charge-limit", "discharge-limit", "internal-short"}
+    of_a_charge |= {"wrong-cell"}
     of_the_daemon = {"network-nan", "control-exception", "state-damaged", "disk-full", "stop-unconfirmed"}
     stopping = {name for name, rule in FAULTS.items() if rule.reaction is not Reaction.WARN}
     assert {name for name in stopping if advice.advise(name) == advice.REPORT_IT} <= of_a_charge | of_the_daemon

@@ -164,7 +164,9 @@ def test_a_pack_that_takes_more_than_it_had_room_for():
     while desk.state == "charging":
         desk.step()
     (fault,) = desk.controller.faults
-    assert (fault.name, fault.limit) == ("charge-limit", pytest.approx((0.05 + 0.25) * 2.6, abs=0.005))
+    # The room is that of a cell 25 mV lower. At 1C, a load of 0.12C and the bleed may have taken an eighth.
+    room_ah = (1 - 0.9305 + 0.25) * 2.6
+    assert (fault.name, fault.limit) == ("charge-limit", pytest.approx(room_ah / (1 - 0.125), abs=0.005))
 
 
 def test_the_limit_on_time_does_not_count_pauses():

@@ -9,6 +9,8 @@ import numpy as np
 from bms.control.charge import SPARE_CAPACITY, Charge
 from bms.control.commands import Plan
 from bms.control.ending import Ending
+from bms.control.forecast import TimeLeft
+from bms.control.gauge import Gauge
 from bms.control.protocols.schedule import estimate, first_discharge, time_limit_s
 from bms.control.protocols.step import START_S, EndPointStep, LevelStep, StepRunner, StrategyStep
 from bms.control.readings import Finding, Sample
@@ -16,7 +18,6 @@ from bms.control.settings import Settings
 from bms.control.states import Outcome
 from bms.control.strategies.base import Proposal, Strategy
 from bms.errors import InputError
-from models.base import Floats
 from models.capacity import Measurement
 from models.protocol import CAPACITY_TEST, Scheduled, Step
 
@@ -34,6 +35,7 @@ class Protocol(Strategy):
             raise InputError(f"from_step: expected 1 to {len(schedule)}, the number of steps with their repeats")
         self.schedule, self.number = schedule, plan.from_step
         self.running = True
+        self.gauge: Gauge | None = None
         self.ending: Ending | None = None
         self.events: list[tuple[str, dict[str, Any]]] = []
         self.best: Measurement | None = None
@@ -99,8 +101,8 @@ class Protocol(Strategy):
             self.number, self._done_s = self.number + 1, 0.0
 
     def _begin(self, step: Step, sample: Sample) -> StepRunner:
-        if step.action == "strategy" and self._build:
-            return StrategyStep(step, self._settings, sample, *self._build(step.strategy, self._memory))
+        if step.action == "strategy" and self._build and self.gauge:
+            return StrategyStep(step, self._settings, sample, self.gauge, *self._build(step.strategy, self._memory))
         if step.action == "end-point":
             return EndPointStep(step, self._settings, self._plan)
         return LevelStep(step, self._settings, sample, self._done_s)
@@ -109,8 +111,11 @@ class Protocol(Strategy):
 class ProtocolRun(Charge):
     """Keeps a charge's totals and budgets, and leaves its ending to the steps, each of which has a time limit."""
 
-    def __init__(self, settings: Settings, plan: Plan, protocol: Protocol, start_s: float, soc: Floats) -> None:
-        super().__init__(settings, plan.model_copy(update={"until_v": None, "until_soc": None}), protocol, start_s, soc)
+    def __init__(self, settings: Settings, plan: Plan, protocol: Protocol, start_s: float, gauge: Gauge) -> None:
+        super().__init__(
+            settings, plan.model_copy(update={"until_v": None, "until_soc": None}), protocol, start_s, gauge
+        )
+        soc, protocol.gauge, self.warnings = np.asarray(gauge.soc), gauge, {}
         self.plan, self.protocol, self.events = plan, protocol, protocol.events
         ahead = protocol.schedule[protocol.number - 1 :]
         expected = estimate(ahead, settings, float(soc.mean()))
@@ -136,6 +141,7 @@ class ProtocolRun(Charge):
     def consult(self, sample: Sample, *, charging: bool) -> tuple[Sample | None, Ending | None]:
         protocol = self.protocol
         protocol.running = charging
+        self.time_left = TimeLeft(max(self._expected_s - self.charging_s, 0.0), "current")
         self.proposal = self.strategy.observe(sample) or self.proposal
         self.warnings = protocol.runner.warnings if protocol.runner else {}
         ending = protocol.ending if charging else None

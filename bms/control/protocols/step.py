@@ -9,6 +9,7 @@ import numpy as np
 from bms.control.charge import Charge
 from bms.control.commands import Plan
 from bms.control.ending import Ending
+from bms.control.gauge import Gauge
 from bms.control.protocols.schedule import amperes, time_limit_s, typical_discharge_a
 from bms.control.readings import Finding, Sample
 from bms.control.settings import Settings
@@ -141,10 +142,12 @@ class LevelStep(StepRunner):
 class StrategyStep(StepRunner):
     """A whole charge, with its own end rule, warnings and time limit. The run keeps the budgets."""
 
-    def __init__(self, step: Step, settings: Settings, first: Sample, plan: Plan, strategy: Strategy) -> None:
+    def __init__(
+        self, step: Step, settings: Settings, first: Sample, gauge: Gauge, plan: Plan, strategy: Strategy
+    ) -> None:
         super().__init__(step, settings)
         self._start_s = first.time_s
-        self._charge = Charge(settings, plan, strategy, 0.0, first.soc)
+        self._charge = Charge(settings, plan, strategy, 0.0, gauge)
         self.warnings = self._charge.warnings
 
     def propose(self, sample: Sample, dt_s: float, *, running: bool) -> Proposal:
