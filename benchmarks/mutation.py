@@ -26,7 +26,7 @@ MODULES = {
     "holds": "test_holds.py",
     "governor": "test_governor.py",
 }
-_IMPORTERS = ("controller", "charge", "scan_checks", "heating")
+_IMPORTERS = ("controller", "regulator", "charge", "scan_checks", "heating")
 _TIMEOUT_S = 120
 _OPERATORS = {
     ast.Lt: (ast.LtE, ast.GtE),

@@ -8,7 +8,8 @@ import numpy as np
 
 from bms.control.charge import Charge
 from bms.control.commands import Command, Plan
-from bms.control.direction import Changeover, string_current_a, why_no_discharge
+from bms.control.decision_log import describe_decision
+from bms.control.direction import string_current_a, why_no_discharge
 from bms.control.ending import Ending
 from bms.control.faults import FAULTS, Reaction
 from bms.control.gauge import Gauge, GaugeState
@@ -20,15 +21,13 @@ from bms.control.override import BleedDown, Timed, manual_bleed, manual_current_
 from bms.control.protection import Protection
 from bms.control.protocols.run import Protocol, ProtocolRun
 from bms.control.readings import Demand, Finding, Reading, Sample
+from bms.control.regulator import Regulator
 from bms.control.settings import Settings
 from bms.control.states import LATCHED, Outcome, State, after
 from bms.control.strategies.base import Strategy
 from bms.control.warnings import Warnings
 from bms.errors import RefusedError
 from models.base import Flags, Floats
-
-# A supply set to zero may still give a few milliamperes, so an output that a limit holds at zero is switched off.
-HELD_AT_ZERO_S = 10.0
 
 Event = dict[str, Any]
 
@@ -57,12 +56,12 @@ class Controller:
         self.manual_bleed: Timed[Flags] | None = None
         self._off = Demand(False, False, 0.0, np.zeros(settings.cells, dtype=bool), "off")
         self.demand = self._off
-        self._commanded_a = self._flowing_s = 0.0
-        self._changeover = Changeover(settings)
+        self._commanded_a = 0.0
         self._events: list[Event] = []
         self.warnings, self._holds, self._held_charge = Warnings(), Holds(), False
         self._bleed_down: BleedDown | None = None
         self.protection = Protection(settings, history)
+        self._regulator = Regulator(settings, self.protection.scans, 0.0)
         self.present = Protection(settings).check(self.reading, 0.0).present
 
     @property
@@ -126,8 +125,8 @@ class Controller:
         history = history or self.protection.scans.history()
         self.protection = Protection(self.settings, history)
         self.protection.check(self.reading, 0.0, in_charge=True)
-        self.charge, self.gauge, self._changeover = charge, gauge, Changeover(self.settings)
-        self._commanded_a, self._flowing_s = 0.0, self.reading.time_s
+        self.charge, self.gauge, self._commanded_a = charge, gauge, 0.0
+        self._regulator = Regulator(self.settings, self.protection.scans, reading.time_s)
         self._switch_off("a charge was started")
         self.warnings, self._holds = Warnings(), Holds()
         self._move("start", f"strategy {plan.strategy}")
@@ -243,7 +242,7 @@ class Controller:
         self._warn(verdict.warnings, self.charge)
         self.demand = self._govern(sample)
         if charge and inputs and self.charge:
-            self._emit("decision", **_describe_decision(charge, inputs, self.demand))
+            self._emit("decision", **describe_decision(charge, inputs, self.demand))
 
     def _react(self, confirmed: Sequence[Finding]) -> None:
         active = bool(self.charge or self.manual_bleed)
@@ -314,40 +313,15 @@ class Controller:
             self._emit(event, **fields)
 
     def _govern(self, sample: Sample) -> Demand:
-        charge, supply, now_s = self.charge, self.reading.supply, self.reading.time_s
-        manual = None
-        if self.manual_bleed and not self.hold:
-            manual = govern_bleed(self.manual_bleed.value, sample, self.settings)
-        if not (self.state is State.CHARGING and charge and supply):
-            self._flowing_s = now_s
-            return self._off if manual is None else self._off._replace(bleed=manual)
-        source = "manual" if self.manual_current else "strategy"
-        proposed_a = self.manual_current.value if self.manual_current else charge.proposal.current_a
-        # Stepping from a current above the last command would let a supply that gives too much raise the next one.
-        excess = abs(sample.current_a) > abs(self._commanded_a)
-        stepped_from = sample._replace(current_a=self._commanded_a) if excess else sample
-        # Only a protocol discharges. From a strategy, a negative current means none.
-        discharging = proposed_a < 0 and isinstance(charge, ProtocolRun)
-        if discharging:
-            load = self.reading.load
-            rated_a = load.rated_a if load and not why_no_discharge(self.reading, self.settings) else 0.0
-            current_a, limit = charge.governor.govern_discharge(proposed_a, source, stepped_from, rated_a)
+        demand = self._off
+        if self.state is State.CHARGING and self.charge and self.reading.supply:
+            manual_a = self.manual_current.value if self.manual_current else None
+            demand = self._regulator.demand(self.charge, sample, self.reading, self._commanded_a, manual_a)
         else:
-            if (hidden_v := self.protection.scans.hidden_v()) is not None:
-                stepped_from = stepped_from._replace(cell_v=sample.cell_v + hidden_v)
-            current_a, limit = charge.govern(proposed_a, source, stepped_from, supply.rated_a)
-        if self.protection.scans.may_be_heating:
-            current_a, limit = 0.0, "warming-sensor"
-        if current_a > 0 or (limit == source and sample.cell_v.max() < self.settings.limits.ceiling_v):
-            self._flowing_s = now_s
-        output_on = now_s - self._flowing_s < HELD_AT_ZERO_S
-        # A protocol's rest is for measuring, so not even the few milliamperes of a supply at zero may flow.
-        if discharging or not (charge.wants_supply or current_a):
-            output_on = False
-        if (output_on or current_a) and not self._changeover.is_clear(self.reading, to_discharge=discharging):
-            current_a, output_on, limit = 0.0, False, "changeover"
-        self._changeover.note(now_s, supply_on=output_on, load_on=current_a < 0)
-        return Demand(True, output_on, round(current_a, 4), charge.bleed(sample) if manual is None else manual, limit)
+            self._regulator.note_pause(self.reading.time_s)
+        if self.manual_bleed and not self.hold:
+            return demand._replace(bleed=govern_bleed(self.manual_bleed.value, sample, self.settings))
+        return demand
 
     def _resume(self, reason: str) -> None:
         self._refuse_if_latched()
@@ -407,23 +381,3 @@ class Controller:
 
     def _emit(self, event: str, **fields: object) -> None:
         self._events.append({"event": event, "clock_s": self.reading.time_s, **fields})
-
-
-def cell_numbers(flags: Flags) -> list[int]:
-    """The cells that are flagged, numbered from 1."""
-    return [int(index) + 1 for index in np.flatnonzero(flags)]
-
-
-def _describe_decision(charge: Charge, inputs: Sample, demand: Demand) -> Event:
-    return {
-        "inputs": {
-            "cell_v": inputs.cell_v.round(5).tolist(),
-            "temp_c": inputs.temp_c.round(2).tolist(),
-            "current_a": round(inputs.current_a, 4),
-        },
-        "outputs": dict(charge.proposal.outputs),
-        "proposed_a": round(charge.proposal.current_a, 4),
-        "current_a": demand.current_a,
-        "limit": demand.limit,
-        "bleed": cell_numbers(demand.bleed),
-    }

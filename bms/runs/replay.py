@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bms.control.commands import Command, Plan
-from bms.control.controller import Controller, Event, cell_numbers
+from bms.control.controller import Controller, Event
+from bms.control.decision_log import cell_numbers
 from bms.control.readings import Demand, Finding
 from bms.control.states import Outcome
 from bms.control.strategies.base import Strategy

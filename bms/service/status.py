@@ -7,7 +7,7 @@ import numpy as np
 
 from bms import __version__
 from bms.config import Config
-from bms.control.controller import cell_numbers
+from bms.control.decision_log import cell_numbers
 from bms.control.gauge import soc_uncertainty
 from bms.control.history import Noise, Suspect
 from bms.control.holds import Hold
