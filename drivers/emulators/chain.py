@@ -2,59 +2,24 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from functools import lru_cache, partial
+from functools import partial
 
+from drivers.emulators import chain_codes as codes
 from drivers.emulators.chip import COMMS, DEVICE_SETUP, STATUS, Chip
 from drivers.emulators.noise import Noise
 from drivers.emulators.quirks import ChainFaults, ChainQuirks
 from drivers.emulators.sensing import Sensing
 from drivers.emulators.spi import SpiAnswer
-from drivers.isl94212 import frames
 from drivers.isl94212.frames import Frame
 
 __all__ = ["ChainEmulator", "ChainFaults", "ChainQuirks"]
 
-_VOLTAGES, _TEMPERATURES, _MIXED, _WIRES, _ALL, _CONTINUOUS, _SCAN_INHIBIT, _MEASURE, _IDENTIFY, _SLEEP = range(1, 11)
-_NAK, _ACK, _FAILURE, _WAKE, _ENABLE, _INHIBIT, _RESET, _CALCULATE, _CHECK = 11, 12, *range(14, 21)
-_SCAN_S = {_VOLTAGES: 849e-6, _TEMPERATURES: 2959e-6, _MIXED: 913e-6, _WIRES: 0.0653, _ALL: 0.0695, _MEASURE: 2772e-6}
-_BROADCASTS = {*range(_VOLTAGES, _MEASURE), _SLEEP, _WAKE, _ENABLE, _INHIBIT}
-_ACKED = {_CONTINUOUS, _SCAN_INHIBIT, _ACK, _ENABLE, _INHIBIT, _CALCULATE, _CHECK}
-_READ_ALL = {(1, 0x0F): (0x00, 0x0C), (1, 0x1F): (0x10, 0x16), (2, 0x0F): (0x00, 0x06), (2, 0x1F): (0x10, 0x1D)}
 _TIMEOUT_US = (330, 330, 330, 510, 700, 950, 1250, 1610, 2070, 2620, 3280, 4070, 5170, 6270, 7810)
 _BUFFER_BYTES = 4
 _POWER_UP_S = 0.027
 _FACTORY_CHECKSUM = 0x1D53
 _REFERENCE_FAULT = 1 << 11
 _SILENCE = SpiAnswer()
-
-_word = lru_cache(maxsize=1024)(frames.encode_word)
-_segment = lru_cache(maxsize=8192)(frames.encode_segment)
-
-
-@lru_cache(maxsize=1024)
-def _block(device: int, page: int, low: int, *values: int) -> bytes:
-    """The reply for registers from `low` up, which come highest first. Most repeat from scan to scan."""
-    high = low + len(values) - 1
-    return _word(device, page, high, values[-1]) + b"".join(map(_segment, range(high - 1, low - 1, -1), values[-2::-1]))
-
-
-@lru_cache(maxsize=1024)
-def _parse(frame: bytes) -> Frame | None:
-    """A chain command, or None if a chip would refuse it."""
-    if len(frame) not in (3, 4) or not frames.crc_ok(frame):
-        return None
-    fields = frames.decode(frame)
-    if fields.write != (len(frame) == 4) or (fields.write and fields.page == 3):
-        return None
-    if fields.device == 15 and not (fields.page == 3 and (fields.address in _BROADCASTS or fields.address == _RESET)):
-        return None
-    return fields
-
-
-@lru_cache(maxsize=1024)
-def _parse_alone(frame: bytes) -> Frame:
-    """The W bit alone tells the chip how long the frame is. The host clocks zeros while it reads."""
-    return frames.decode((frame + b"\0\0")[: 3 if frame[0] >> 7 else 2], alone=True)
 
 
 class ChainEmulator:
@@ -146,8 +111,8 @@ class ChainEmulator:
             answer = self._plain_read(frame) or self._chain_command(frame, self.chips)
         else:  # The devices below the noisy hop hear the true command.
             hop = self._noise.random.randrange(len(self.chips))
-            fields = _parse(frame)
-            if hop and fields and fields.page == 3 and fields.address not in (_IDENTIFY, _SLEEP, _WAKE):
+            fields = codes.parse(frame)
+            if hop and fields and fields.page == 3 and fields.address not in (codes.IDENTIFY, codes.SLEEP, codes.WAKE):
                 self._chain_command(frame, self.chips[:hop])
             else:
                 hop = 0
@@ -169,14 +134,14 @@ class ChainEmulator:
         for chip in self.chips[: self.faults.break_above]:
             if chip.report_due and not self._alone:
                 chip.report_due = False
-                reports += _word(chip.address, 2, STATUS, chip.setup[STATUS])
+                reports += codes.word(chip.address, 2, STATUS, chip.setup[STATUS])
         return reports
 
     def _alone_command(self, frame: bytes) -> bytes:
         chip = self.chips[0]
-        _, write, page, address, data = _parse_alone(frame)
+        _, write, page, address, data = codes.parse_alone(frame)
         if chip.asleep:
-            if (write, page, address) == (0, 3, _WAKE):
+            if (write, page, address) == (0, 3, codes.WAKE):
                 chip.set_asleep(False, self._now_s)
                 self._next_event_s = 0.0
             return b""
@@ -191,7 +156,7 @@ class ChainEmulator:
 
     def _plain_read(self, frame: bytes) -> SpiAnswer | None:
         """A short cut for what most commands are: a read on a chain that is whole, awake and numbered."""
-        fields = _parse(frame)
+        fields = codes.parse(frame)
         if fields is None or fields.write or fields.page == 3 or self.faults.break_above is not None:
             return None
         target = None
@@ -206,44 +171,44 @@ class ChainEmulator:
         return self._reply(self._read(target, fields.page, fields.address))
 
     def _chain_command(self, frame: bytes, listeners: list[Chip]) -> SpiAnswer:
-        fields, chips, quirks = _parse(frame), self.chips, self._quirks
+        fields, chips, quirks = codes.parse(frame), self.chips, self._quirks
         code = fields.address if fields and fields.page == 3 else None
-        if code == _WAKE:
+        if code == codes.WAKE:
             return self._wake()
-        reach = self._reach(unaddressed=quirks.unaddressed_relays or code in (_IDENTIFY, _SLEEP))
+        reach = self._reach(unaddressed=quirks.unaddressed_relays or code in (codes.IDENTIFY, codes.SLEEP))
         if listeners[0].position > reach:
             return self._failure(reach) if reach else _SILENCE
-        if fields is None or (code != _IDENTIFY and listeners[0].identifying):
-            return self._reply(_word(listeners[0].address, 3, _NAK, 0))
-        if code == _IDENTIFY:
+        if fields is None or (code != codes.IDENTIFY and listeners[0].identifying):
+            return self._reply(codes.word(listeners[0].address, 3, codes.NAK, 0))
+        if code == codes.IDENTIFY:
             return self._identify(fields, reach)
         device, whole = fields.device, reach == len(chips)
         targets = [chip for chip in listeners if chip.position <= reach and device in (15, chip.address)]
         for chip in targets:
             chip.fed_s = self._now_s
-        if code in _SCAN_S or code == _RESET:
-            self._obey([] if code == _RESET and device == 15 else targets, fields.address)
+        if code in codes.SCAN_S or code == codes.RESET:
+            self._obey([] if code == codes.RESET and device == 15 else targets, fields.address)
             return _SILENCE
         if code is None and not fields.write:
             data = self._read(targets[0], fields.page, fields.address) if targets else b""
             return self._reply(data) if whole else self._failure(reach, data)
-        if code is not None and code not in _ACKED and code != _SLEEP:
-            return self._reply(_word(listeners[0].address, 3, _NAK, 0))
-        if whole or quirks.writes_below_break or code == _SLEEP:
+        if code is not None and code not in codes.ACKED and code != codes.SLEEP:
+            return self._reply(codes.word(listeners[0].address, 3, codes.NAK, 0))
+        if whole or quirks.writes_below_break or code == codes.SLEEP:
             if code is not None:
                 self._obey(targets, code)
             elif targets and fields.page == 2:
                 self._write(targets[0], fields.address, fields.data)
         if not whole:
             return self._failure(reach)
-        if (code == _SLEEP and not quirks.sleep_acked) or not targets:
+        if (code == codes.SLEEP and not quirks.sleep_acked) or not targets:
             return _SILENCE
-        if code in (_CONTINUOUS, _SCAN_INHIBIT) and not quirks.scan_mode_acked:
+        if code in (codes.CONTINUOUS, codes.SCAN_INHIBIT) and not quirks.scan_mode_acked:
             return _SILENCE
         sender = targets[-1] if quirks.broadcast_ack_from_top else targets[0]
         if sender.setup[STATUS] and quirks.report_replaces_ack and fields.write:
-            return self._reply(_word(sender.address, 2, STATUS, sender.setup[STATUS]))
-        return self._reply(_word(sender.address, 3, _ACK, 0))
+            return self._reply(codes.word(sender.address, 2, STATUS, sender.setup[STATUS]))
+        return self._reply(codes.word(sender.address, 3, codes.ACK, 0))
 
     def _reach(self, *, unaddressed: bool) -> int:
         """How many devices, from the bottom, a command gets to."""
@@ -260,7 +225,7 @@ class ChainEmulator:
     def _failure(self, reach: int, then: bytes = b"") -> SpiAnswer:
         """The lower the device, the longer it waits for those above."""
         wait_us = _TIMEOUT_US[len(self.chips) - reach + 1] * self._slowness
-        return SpiAnswer(_word(self.chips[reach - 1].address, 3, _FAILURE, 0) + then, wait_us, self._byte_us)
+        return SpiAnswer(codes.word(self.chips[reach - 1].address, 3, codes.FAILURE, 0) + then, wait_us, self._byte_us)
 
     def _page(self, chip: Chip, page: int) -> list[int]:
         if page in (1, 2):
@@ -276,10 +241,10 @@ class ChainEmulator:
 
     def _read(self, chip: Chip, page: int, address: int) -> bytes:
         registers = self._page(chip, page)
-        low, high = _READ_ALL.get((page, address), (address, address))
-        data = _block(chip.address, page, low, *registers[low : high + 1])
+        low, high = codes.READ_ALL.get((page, address), (address, address))
+        data = codes.block(chip.address, page, low, *registers[low : high + 1])
         if chip.setup[STATUS] and self._quirks.report_before_reply:
-            return _word(chip.address, 2, STATUS, chip.setup[STATUS]) + data
+            return codes.word(chip.address, 2, STATUS, chip.setup[STATUS]) + data
         return data
 
     def _write(self, chip: Chip, address: int, value: int) -> None:
@@ -288,21 +253,21 @@ class ChainEmulator:
 
     def _obey(self, chips: list[Chip], code: int) -> None:
         now_s = self._now_s
-        if code in _SCAN_S:
+        if code in codes.SCAN_S:
             self._scan(chips, code)
             return
         for chip in chips:
-            if code in (_ENABLE, _INHIBIT):
-                chip.enable_balance(code == _ENABLE, now_s)
-            elif code in (_CONTINUOUS, _SCAN_INHIBIT):
-                chip.setup[DEVICE_SETUP] = chip.setup[DEVICE_SETUP] & ~0x10 | 0x10 * (code == _CONTINUOUS)
-            elif code == _SLEEP:
+            if code in (codes.ENABLE, codes.INHIBIT):
+                chip.enable_balance(code == codes.ENABLE, now_s)
+            elif code in (codes.CONTINUOUS, codes.SCAN_INHIBIT):
+                chip.setup[DEVICE_SETUP] = chip.setup[DEVICE_SETUP] & ~0x10 | 0x10 * (code == codes.CONTINUOUS)
+            elif code == codes.SLEEP:
                 chip.set_asleep(True, now_s)
-            elif code == _RESET:
+            elif code == codes.RESET:
                 chip.reset(now_s)
-            elif code == _CALCULATE:
+            elif code == codes.CALCULATE:
                 chip.calculate_checksum()
-            elif code == _CHECK:
+            elif code == codes.CHECK:
                 chip.check_checksum(now_s)
 
     def _scan(self, chips: list[Chip], code: int) -> None:
@@ -310,15 +275,19 @@ class ChainEmulator:
         if self.faults.lost_scans > 0:
             self.faults.lost_scans -= 1
             return
-        sensing, due_s = self._sensing, self._now_s + _SCAN_S[code]
-        rows = sensing.voltages(self.chips, self.faults, self._now_s) if code in (_VOLTAGES, _MIXED, _ALL) else None
-        external = sensing.external(len(self.chips)) if code in (_TEMPERATURES, _ALL) else None
+        sensing, due_s = self._sensing, self._now_s + codes.SCAN_S[code]
+        rows = (
+            sensing.voltages(self.chips, self.faults, self._now_s)
+            if code in (codes.VOLTAGES, codes.MIXED, codes.ALL)
+            else None
+        )
+        external = sensing.external(len(self.chips)) if code in (codes.TEMPERATURES, codes.ALL) else None
 
         def finish(chip: Chip) -> None:
             index = chip.position - 1
             if rows and chip.position not in self.faults.frozen_devices:
                 chip.load_voltages(rows[13 * index], rows[13 * index + 1 : 13 * index + 13])
-            if code in (_WIRES, _ALL):
+            if code in (codes.WIRES, codes.ALL):
                 chip.load_wires(sensing.open_inputs(index, self.faults), due_s)
             if external:
                 chip.load_temperatures(external[index])
@@ -339,28 +308,28 @@ class ChainEmulator:
         if self._reach(unaddressed=True) < len(self.chips):
             return _SILENCE
         wake_us = 13_700 + 6165 * len(self.chips)
-        return SpiAnswer(_word(self.chips[-1].address, 3, _ACK, 0), wake_us, self._byte_us)
+        return SpiAnswer(codes.word(self.chips[-1].address, 3, codes.ACK, 0), wake_us, self._byte_us)
 
     def _identify(self, fields: Frame, reach: int) -> SpiAnswer:
         chips, step = self.chips, fields.data
         whole, numbered = reach == len(chips), sum(chip.address > 0 for chip in chips[:reach])
         if fields.device or (step and not chips[0].identifying):
-            return self._reply(_word(chips[0].address, 3, _NAK, 0))
+            return self._reply(codes.word(chips[0].address, 3, codes.NAK, 0))
         if step == 0:
-            answer = self._reply(_word(0, 3, _ACK, 0)) if whole else self._failure(reach)
+            answer = self._reply(codes.word(0, 3, codes.ACK, 0)) if whole else self._failure(reach)
             for chip in chips[:reach]:
                 chip.identifying, chip.address = True, int(chip.position == 1)
         elif step == 0x3F:
-            answer = self._reply(_word(chips[-1].address, 3, _ACK, 0)) if whole else self._failure(reach)
+            answer = self._reply(codes.word(chips[-1].address, 3, codes.ACK, 0)) if whole else self._failure(reach)
             for chip in chips[:reach]:
                 chip.identifying = False
         elif step != numbered + 1 or step > len(chips):
-            return self._reply(_word(0, 3, _NAK, 0)) if whole else self._failure(reach)
+            return self._reply(codes.word(0, 3, codes.NAK, 0)) if whole else self._failure(reach)
         elif step > reach:
             return self._failure(reach)
         else:
             chips[step - 1].address = step
-            answer = self._reply(_word(0, 3, _IDENTIFY, (2 if step == len(chips) else 3) << 12 | step << 8))
+            answer = self._reply(codes.word(0, 3, codes.IDENTIFY, (2 if step == len(chips) else 3) << 12 | step << 8))
         size = max(chip.address for chip in chips[:reach])
         for chip in chips[:reach]:
             chip.setup[COMMS] = chip.setup[COMMS] & 0xF00 | size << 4 | chip.address
