@@ -114,7 +114,7 @@ class Guard:
             self._due_s = time_s + self._bench.settings.timing.scan_s
             # The supply first: whatever stopped it is then older than the bridge's word on the interlock.
             supply, supply_findings = self._supply.take()
-            scan, chain = self.monitors.read(self._protection.scans.noise_meter.noise.temp_k)
+            scan, chain = self.monitors.read(self._protection.scans.noise_meter.noise)
             reading = Reading(time_s, scan, supply, tuple(supply_findings), chain=chain)
             verdict = self._protection.check(reading, self._commanded_a)
             excused = set(expected) | (SCAN_FAILURES - {finding.name for finding in verdict.confirmed})

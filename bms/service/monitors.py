@@ -7,6 +7,7 @@ from statistics import median
 import numpy as np
 
 from bms.config import Config
+from bms.control.history import Noise
 from bms.control.readings import NOTHING_ODD, ChainReport, Demand, Scan
 from bms.control.rereads import RereadRule, temperatures_agree
 from bms.control.settings import Settings
@@ -28,6 +29,7 @@ _SWITCH_TEST_SLICE_S = 0.4
 _CHAIN_FAILURES_BEFORE_RESTART = 2
 # A silent bridge is given longer, since reopening its port may reset it and so hide a real reset.
 _BRIDGE_FAILURES_BEFORE_REOPENING = 5
+_NO_NOISE = Noise()
 
 
 class Monitors:
@@ -60,7 +62,7 @@ class Monitors:
         self._bridge = Bridge(port, clock, trace, self._open_in_emergency)
         self._chain = build_chain(self._bridge, clock, config, settings)
         self.switches = SwitchTest(self._chain, settings.cells, config.chain.bleed_settle_s)
-        self._rule = RereadRule(settings)
+        self._rule, self._noise = RereadRule(settings), _NO_NOISE
         self._chips_under_v: float | None = settings.undervoltage_v
         self._ready = self._chips_clear = False
         self._failures = self._failed_scans = self._rereads = 0
@@ -83,15 +85,18 @@ class Monitors:
         """Have the next scan test the sense wires."""
         self._wire_test_s = 0.0
 
-    def read(self, noise_k: float = 0.0) -> tuple[Scan | None, ChainReport]:
-        """Scan every cell and sensor. `noise_k` is the sensors' known noise, which is no reason to read them again."""
+    def read(self, noise: Noise = _NO_NOISE) -> tuple[Scan | None, ChainReport]:
+        """Scan every cell and sensor. What is within the known `noise` is no reason to read them again."""
+        if noise is not self._noise:
+            self._noise = noise
+            self._chain.allow_for_noise(noise.cell_v, noise.temp_k)
         scan = None
         try:
             if not self._ready:
                 self._connect()
             if self.switches.left_faults:
                 self.switches.clean_up()
-            self._rule.last = scan = self._scan_twice_if_odd(noise_k)
+            self._rule.last = scan = self._scan_twice_if_odd()
             self._failures = 0
         except (BridgeError, ChainError) as error:
             self._failed_scans += 1
@@ -200,8 +205,8 @@ class Monitors:
         self._chain.start()
         self._ready = self.bleed_off = True
 
-    def _scan_twice_if_odd(self, noise_k: float) -> Scan:
-        scan = self._scan(noise_k)
+    def _scan_twice_if_odd(self) -> Scan:
+        scan = self._scan()
         if not (reread := self._rule.review(scan, self._report, armed=self.armed)):
             return scan
         if reread.genuine and self.armed:
@@ -210,12 +215,12 @@ class Monitors:
             self.test_wires_next()
         self._rereads += 1
         try:
-            return self._rule.choose(scan, self._scan(noise_k), reread)
+            return self._rule.choose(scan, self._scan(), reread)
         except (BridgeError, ChainError) as error:
             self._note(error)
             return scan
 
-    def _scan(self, noise_k: float) -> Scan:
+    def _scan(self) -> Scan:
         now_s = self._clock.now_s()
         read = self._chain.scan(wires=now_s >= self._wire_test_s)
         if read.open_wires is not None:
@@ -237,17 +242,17 @@ class Monitors:
             except (BridgeError, ChainError) as error:
                 self._note(error)
         volts, cells = np.array(read.cell_v + read.device_v).round(VOLT_DECIMALS), len(read.cell_v)
-        return Scan(volts[:cells], volts[cells:], np.array(self._temperatures(read, status, noise_k)))
+        return Scan(volts[:cells], volts[cells:], np.array(self._temperatures(read, status)))
 
-    def _temperatures(self, read: ChainScan, status: Status, noise_k: float) -> list[float]:
+    def _temperatures(self, read: ChainScan, status: Status) -> list[float]:
         """A jump has the bridge sampled again, which is quick. The chain's driver has read its own jumps twice."""
         convert, last = self._thermometers.temp_c, self._rule.last
         first_c = convert(status.thermistor_codes, read.external_codes)
-        if last is not None and temperatures_agree(last.temp_c.tolist(), first_c, noise_k):
+        if last is not None and temperatures_agree(last.temp_c.tolist(), first_c, self._noise.temp_k):
             return first_c
         self._rereads += last is not None
         second_c = convert(self._bridge.status().thermistor_codes, read.external_codes)
-        if temperatures_agree(first_c, second_c, noise_k):
+        if temperatures_agree(first_c, second_c, self._noise.temp_k):
             return first_c
         third_c = convert(self._bridge.status().thermistor_codes, read.external_codes)
         return list(map(median, zip(first_c, second_c, third_c, strict=True)))

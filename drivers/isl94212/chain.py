@@ -88,6 +88,11 @@ class Chain:
             self._session.send([self._inhibit])
             raise
 
+    def allow_for_noise(self, noise_v: float, noise_k: float) -> None:
+        """Take changes within this rms noise for true. Reading each twice would double the time of a scan."""
+        for device in self._devices:
+            device.allow_for_noise(noise_v, noise_k)
+
     def probe_cells(self, settle_s: float | None) -> tuple[float, ...]:
         """For testing the bleed circuit: measure this long after pausing the bleed, or with None leave it on.
 

@@ -11,6 +11,11 @@ from drivers.isl94212.results import ChipFault
 
 _VOLTAGE_SLACK, _TEMPERATURE_SLACK = 8, 32
 """Codes by which a reading may move between scans without being read again: 5 mV, and about 0.2 K."""
+_MOST_VOLTAGE_SLACK, _MOST_TEMPERATURE_SLACK = 48, 576
+"""The same for noisy readings: 29 mV, and about 3.6 K."""
+_CODES_PER_K = 160
+_NOISE_FACTOR = 6
+"""Over four deviations of the difference between two readings, so that noise alone is seldom read again."""
 MARK = 0x2B6D
 """Left in a user register. A chip that has lost it has restarted."""
 _TEST_DIE = 1 << 8
@@ -89,6 +94,12 @@ class Device:
         self._wanted[Register.UNDERVOLTAGE_LIMIT] = round(under_v / chip.CELL_STEP_V)
         self._passed = None
         return self.writes([Register.OVERVOLTAGE_LIMIT, Register.UNDERVOLTAGE_LIMIT])
+
+    def allow_for_noise(self, noise_v: float, noise_k: float) -> None:
+        """Widen the change that is believed at first sight."""
+        voltage, temperature = _NOISE_FACTOR * noise_v / chip.CELL_STEP_V, _NOISE_FACTOR * noise_k * _CODES_PER_K
+        self.voltages.slack = min(max(round(voltage), _VOLTAGE_SLACK), _MOST_VOLTAGE_SLACK)
+        self.temperatures.slack = min(max(round(temperature), _TEMPERATURE_SLACK), _MOST_TEMPERATURE_SLACK)
 
     def cell_v(self, codes: Values) -> list[float]:
         """The cells in an answer to `voltages`."""

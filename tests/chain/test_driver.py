@@ -81,6 +81,21 @@ def test_round_trips(count):
     assert rig.requests - before == 20
 
 
+def test_known_noise_is_not_read_twice_and_a_larger_change_still_is():
+    rig = Rig(24, noise_v=0.004)
+    rig.chain.allow_for_noise(0.004, 0.0)
+    rig.chain.scan()
+    before = rig.requests
+    for _ in range(20):
+        rig.chain.scan()
+    assert rig.requests - before <= 21
+    rig.chain.allow_for_noise(1.0, 0.0)
+    rig.move(-0.035)
+    before = rig.requests
+    rig.chain.scan()
+    assert rig.requests - before == 2
+
+
 def test_limits_trip_on_the_first_reading_and_latch(cells, quirks):
     rig = Rig(cells, quirks)
     top = rig.layout.devices
