@@ -180,7 +180,7 @@ class Service:
     def _scan(self) -> None:
         self.keeper.catch_up()
         time_s = round(self.runtime.now_s(), 3)
-        scan, chain = self.monitors.read(self.controller.protection.scans.noise_meter.noise.temp_k)
+        scan, chain = self.monitors.read(self.controller.protection.scans.noise_meter.noise)
         if self._estop_queued():
             # It may have opened the interlock during the scan, which must not close it again.
             self._take_queued()
