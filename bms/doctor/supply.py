@@ -1,29 +1,31 @@
 """The supply's checks, with its output off."""
 
 from collections.abc import Generator, Iterator
-from pathlib import Path
 
 from bms.doctor.advice import advise
 from bms.doctor.checks import Advice, Bench, Check, failed
-from bms.doctor.ports import port_failure
+from bms.doctor.instrument import Steps, connect
 from bms.service.supply_worker import configure
-from drivers.magna import Rating, Supply, SupplyError, SupplyLinkError, SupplyUnsuitableError
+from drivers.scpi.errors import InstrumentError, LinkError, UnsuitableError
+from drivers.scpi.instrument import WATCHDOG_S
+from drivers.scpi.rating import Rating
+from drivers.scpi.session import EXPECTED_ALARMS
+from drivers.supplies import SUPPLY_FAMILIES, Supply
 
-STEPS = PORT, IDENTITY, RATING, SET_POINTS, OUTPUT = (
+STEPS = PORT, IDENTITY, REPLY_TIME, RATING, SET_POINTS, OUTPUT = (
     "Supply port",
     "Supply identity",
+    "Supply reply time",
     "Supply rating",
     "Set-point source",
     "Supply output",
 )
 
-# Half of the lowest voltage at which a cell may be charged.
-_BACKFEED_V_PER_CELL = 1.0
+# Terminals at this share of the lowest voltage at which the pack may be charged can only be fed by the pack.
+_BACKFEED_SHARE = 0.5
 
-_OTHER_INSTRUMENT = Advice(
-    "The port leads to another instrument, or to a model with other commands.",
-    "Correct supply.resource. SLx supplies and MagnaLOAD loads are not supported.",
-)
+_REMOTE_LINES = ("CONF:SETPT", "SYST:LOCK")
+
 _TOO_SMALL = Advice(
     "The supply is too small for this pack, or the configuration is for another.",
     "Check pack.cells and supply.series_drop_v; then charge fewer cells, or use a larger supply.",
@@ -34,7 +36,7 @@ _COARSE = Advice(
 )
 _NOT_REMOTE = Advice(
     "The supply stays on its knobs or analogue inputs.",
-    "Choose remote as the set-point source in the panel's menu, and leave the menu.",
+    "Allow remote control in the panel's menu, and leave the menu.",
 )
 _NO_DIODE = Advice(
     "There is no blocking diode, or it is shorted: the pack keeps the terminals live and drains into them.",
@@ -44,45 +46,32 @@ _NO_DIODE = Advice(
 
 def check_supply(bench: Bench) -> Generator[Check, None, None]:
     """Stop the output, identify the unit, and set it up as the daemon would."""
-    supply = Supply(bench.supply_port, bench.runtime, trace=bench.wire.tracer("supply"))
+    supply = Supply(bench.supply_port, bench.runtime, trace=bench.wire.tracer("supply"), families=SUPPLY_FAMILIES)
     try:
-        yield from _identify(bench, supply)
+        steps = Steps(PORT, IDENTITY, REPLY_TIME, OUTPUT)
+        bench.rating = yield from connect(supply, bench.supply_port, bench.config.supply.resource, steps)
         if bench.rating:
+            bench.supply_off = True
             yield from _set_up(bench, supply, bench.rating)
             yield _check_output(bench, supply, bench.rating)
     finally:
         supply.close()
 
 
-def _identify(bench: Bench, supply: Supply) -> Iterator[Check]:
-    resource = bench.config.supply.resource
-    port = Check(PORT, "ok", resource)
-    try:
-        bench.rating = supply.connect()
-    except SupplyLinkError as error:
-        device = Path(resource.removeprefix("ASRL").removesuffix("::INSTR")) if resource.startswith("ASRL") else None
-        closed = port_failure(PORT, bench.supply_port, device, "supply.resource")
-        yield from [closed] if closed else [port, failed(IDENTITY, error, advise("supply-silent"))]
-    except SupplyUnsuitableError as error:
-        yield from (port, failed(IDENTITY, error, _OTHER_INSTRUMENT))
-    except SupplyError as error:
-        yield from (port, failed(OUTPUT, error, advise("supply-ignores-stop")))
-    else:
-        bench.supply_off = True
-        yield from (port, Check(IDENTITY, "ok", bench.rating.identity))
-
-
 def _set_up(bench: Bench, supply: Supply, rating: Rating) -> Iterator[Check]:
     try:
         configure(supply, rating, bench.settings, bench.config.supply.series_drop_v)
-    except SupplyUnsuitableError as error:
+    except UnsuitableError as error:
         yield failed(RATING, error, _TOO_SMALL)
         return
-    except SupplyError as error:
-        name = "supply-silent" if isinstance(error, SupplyLinkError) else "supply-unsuitable"
-        verdict = failed(SET_POINTS, error, _NOT_REMOTE if "CONF:SETPT" in str(error) else advise(name))
+    except InstrumentError as error:
+        name = "supply-silent" if isinstance(error, LinkError) else "supply-unsuitable"
+        verdict = failed(
+            SET_POINTS, error, _NOT_REMOTE if any(line in str(error) for line in _REMOTE_LINES) else advise(name)
+        )
     else:
-        verdict = Check(SET_POINTS, "ok", "remote; limits and trips set and read back")
+        watchdog = f"; a {WATCHDOG_S} s watchdog is armed in each charge" * supply.has_watchdog
+        verdict = Check(SET_POINTS, "ok", f"remote; limits and trips set and read back{watchdog}")
     yield from (_judge_rating(bench, rating), verdict)
 
 
@@ -107,19 +96,19 @@ def _check_output(bench: Bench, supply: Supply, rating: Rating) -> Check:
         status = supply.poll()
         if status.output_on:
             supply.stop()
-    except SupplyError as error:
-        name = "supply-silent" if isinstance(error, SupplyLinkError) else "supply-ignores-stop"
+    except InstrumentError as error:
+        name = "supply-silent" if isinstance(error, LinkError) else "supply-ignores-stop"
         return failed(OUTPUT, error, advise(name))
     if not status.output_on and status.current_a > rating.current_tolerance_a:
         return failed(OUTPUT, f"it says off, and reads {status.current_a:.2f} A", advise("supply-overcurrent"))
     bench.supply_off = True
     if status.output_on:
         return failed(OUTPUT, "it came on by itself, and was stopped again", advise("supply-started-by-panel"))
-    # The interlock is open between charges, so its alarm is expected.
-    if alarms := [alarm for alarm in status.alarms if alarm != "interlock"]:
+    if alarms := [alarm for alarm in status.alarms if alarm not in EXPECTED_ALARMS]:
         return failed(OUTPUT, f"off, with an alarm: {', '.join(alarms)}", advise("supply-trip"))
     if status.changed:
         return failed(OUTPUT, f"off, but its {status.changed} setting has changed", advise("supply-power-cycle"))
-    if status.voltage_v > _BACKFEED_V_PER_CELL * bench.settings.cells + rating.voltage_tolerance_v:
+    lowest_v = bench.settings.cells * bench.settings.undervoltage_v
+    if status.voltage_v > _BACKFEED_SHARE * lowest_v + rating.voltage_tolerance_v:
         return Check(OUTPUT, "warn", f"off, with {status.voltage_v:.1f} V on its terminals", _NO_DIODE)
     return Check(OUTPUT, "ok", "off")

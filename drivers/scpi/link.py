@@ -119,11 +119,13 @@ class ScpiLink:
                 if not self._await_identity(patience_s):
                     return None
                 self._owed -= 1
-            self._ahead, self._owed, asked_s = 0, 1, self._clock.now_s()
-            self._write("*IDN?")
-            if self._await_identity(patience_s):
+            for _ in range(2):  # The first may have waited behind the query that failed.
+                self._ahead, self._owed, asked_s = 0, 1, self._clock.now_s()
+                self._write("*IDN?")
+                if not self._await_identity(patience_s):
+                    return None
                 self._owed, taken_s = 0, self._clock.now_s() - asked_s
-                return taken_s if taken_s > self._reply_timeout_s + _TRANSIT_S else None
+            return taken_s if taken_s > self._reply_timeout_s + _TRANSIT_S else None
         return None
 
     def send(self, line: str, pause_s: float) -> None:

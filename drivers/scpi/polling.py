@@ -62,8 +62,8 @@ class Poller:
             if abs(current_a - self.last.current_a) > tolerance_a:
                 current_a = self._session.number(_CURRENT)
         flowing = current_a > 2 * tolerance_a
-        if started and was_flowing and not flowing:
-            return self.full(started=started)
+        # That the current has ended is reported at once, and the next poll finds out why.
+        self._known = not (started and was_flowing and not flowing and held.value > 2 * tolerance_a)
         # Behind a diode, the voltage read before the current began says nothing of the pack.
         wants_voltage = not slow or (started and flowing and not was_flowing and current_a < held.value + tolerance_a)
         voltage_v = self._read_voltage() if wants_voltage else self.last.voltage_v
