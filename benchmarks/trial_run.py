@@ -18,6 +18,7 @@ from bms.control.settings import Timing
 from bms.control.states import State
 from bms.errors import RefusedError
 from bms.files.cells import load_cell
+from drivers.emulators.supply import SupplyQuirks
 from models.datasheet import new_cell
 from models.pack import PackSpec, named_pack
 
@@ -67,6 +68,8 @@ def run_trial(trial):
         interlock_wired=trial.wired,
         sensor_noise=trial.noise,
         timing=Timing(scan_s=trial.scan_s),
+        supply_family=trial.supply,
+        supply_quirks=SupplyQuirks(reply_delay_s=trial.supply_delay_s),
     )
     rig = Rig(scenario)
     try:

@@ -126,6 +126,8 @@ class Trial(NamedTuple):
     noise: float = 1.0
     chemistry: str = "reference"
     scan_s: float = 1.0
+    supply: str | None = None
+    supply_delay_s: float = 0.01
 
 
 def plan_trials(runs, strategies, *, seed=0, faults=tuple(INJECTABLE), sizes=(24, 168), phases=tuple(PHASES), **bench):

@@ -17,7 +17,7 @@ FULL_MARGIN_V = 0.1
 
 _SCANS = 4
 # Longer than protection takes to call the pack disconnected.
-_START_S = 15.0
+_START_S = 30.0
 _STOP_S = 6.0
 _LEASE_SLACK_S = 0.2
 _SUPPLY_FOLLOWS_S = 2.0
@@ -89,7 +89,9 @@ def try_interlock(bench: Bench, guard: Guard, tell: Callable[[str], None]) -> Ch
     while "supply-stopped" not in step.expected:
         if opened_s is None and step.time_s - renewed.time_s > lease_s + bench.settings.timing.scan_s + _LEASE_SLACK_S:
             return failed(INTERLOCK, f"the bridge still holds it closed after its {lease_s:g} s lease", _NO_LAPSE)
-        if opened_s is not None and step.supply.time_s - opened_s > _SUPPLY_FOLLOWS_S:
+        # A slow supply shows that its current has ended some seconds before it shows why.
+        flowing = step.supply.current_a > step.supply.tolerance_a
+        if opened_s is not None and step.supply.time_s - opened_s > (_SUPPLY_FOLLOWS_S if flowing else _START_S):
             if not step.supply.output_on:
                 return failed(INTERLOCK, "not proven: this program stopped the supply first", advise("scan-late"))
             found = f"the bridge opened it, and the supply still gave {step.supply.current_a:.2f} A"

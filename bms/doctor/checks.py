@@ -40,8 +40,10 @@ class Bench:
     runtime: Runtime
     bridge_port: Port
     supply_port: Port
+    load_port: Port | None = None
     wire: WireLog = field(init=False)
     rating: Rating | None = None
+    load_rating: Rating | None = None
     firmware_version: str = ""
     cell_v: tuple[float, ...] = ()
     temp_c: tuple[float, ...] = ()
@@ -50,6 +52,8 @@ class Bench:
     bleed_settle_s: float | None = None
     supply_off: bool = False
     bleed_off: bool = False
+    load_off: bool | None = None
+    """None on a bench without a load."""
 
     def __post_init__(self) -> None:
         self.wire = WireLog(self.runtime, _TRANSCRIPT_LENGTH)

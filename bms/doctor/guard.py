@@ -17,7 +17,7 @@ from bms.service.monitors import Monitors
 from bms.service.scan_order import apply_demand
 from bms.service.supply_worker import SupplyWorker
 
-_SUPPLY_READY_S = 15.0
+_SUPPLY_READY_S = 30.0
 _SUPPLY_CLOSE_S = 6.0
 
 UNFIT_PACK = Advice(
@@ -55,7 +55,10 @@ class Guard:
     def __init__(self, bench: Bench, interrupt: Wakeup) -> None:
         settings, runtime, wire = bench.settings, bench.runtime, bench.wire
         self._bench, self._interrupt = bench, interrupt
-        self._protection, self._governor = Protection(settings), Governor(settings)
+        self._protection, self._governor = (
+            Protection(settings.model_copy(update={"load_fitted": False})),
+            Governor(settings),
+        )
         self._no_bleed = np.zeros(settings.cells, dtype=bool)
         self._commanded_a = 0.0
         self._due_s = self._began_s = runtime.now_s()

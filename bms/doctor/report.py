@@ -75,6 +75,10 @@ def summary_lines(session: Session) -> list[str]:
             if bench.bleed_off
             else "The bleed is not confirmed off, and is left to the monitors' watchdog."
         )
+    if bench.load_off is not None:
+        text.append(
+            "The load is confirmed off." if bench.load_off else "THE LOAD IS NOT CONFIRMED OFF: check it by hand."
+        )
     return [line for paragraph in text for line in wrap(paragraph)]
 
 
@@ -91,6 +95,8 @@ def as_object(session: Session, transcript: Path | None) -> dict[str, Any]:
         ],
         "firmware": bench.firmware_version or None,
         "supply": bench.rating.identity if bench.rating else None,
+        "load": bench.load_rating.identity if bench.load_rating else None,
+        "load_off": bench.load_off,
         "cell_v": [round(volts, 4) for volts in bench.cell_v],
         "temp_c": [one if math.isfinite(one) else None for one in bench.temp_c],
         "noise_v": [round(volts, 5) for volts in bench.noise_v],

@@ -5,7 +5,7 @@ from collections.abc import Collection, Generator, Sequence
 from contextlib import closing
 from typing import Protocol
 
-from bms.doctor import active, bleed, monitors, supply
+from bms.doctor import active, bleed, load, monitors, supply
 from bms.doctor.advice import REPORT_IT
 from bms.doctor.checks import Advice, Bench, Check, failed, first_few
 from bms.doctor.guard import Guard, InterruptError, StoppedError
@@ -53,7 +53,8 @@ class Session:
     def passed(self) -> bool:
         """Whether every step that was asked for ran, none failed, and everything is confirmed off."""
         clean = all(check.status in ("ok", "warn") for check in self.checks)
-        return clean and not self.interrupted and self.bench.supply_off and self.bench.bleed_off
+        off = self.bench.supply_off and self.bench.bleed_off and self.bench.load_off is not False
+        return clean and not self.interrupted and off
 
     def interrupt(self) -> None:
         """Make `run` switch off and end. Safe in a signal handler."""
@@ -64,11 +65,11 @@ class Session:
         """Afterwards `checks` has a verdict for every step, if only "skip"."""
         try:
             # A signal lets these finish: they take seconds, and are what confirms the supply and the bleed off.
-            for steps in (supply.check_supply, monitors.check_monitors, _check_files):
+            for steps in (supply.check_supply, load.check_load, monitors.check_monitors, _check_files):
                 with closing(steps(self.bench)) as checks:
                     for check in checks:
                         self._add(check)
-            self._skip(PASSIVE, "")
+            self._skip((*PASSIVE, *(load.STEPS if self.bench.load_port else ())), "")
             if self.interrupted:
                 raise InterruptError
             if not self.passed:

@@ -19,7 +19,7 @@ from bms.errors import RefusedError
 from bms.runtime import ThreadRuntime
 from bms.service.locks import BenchInUseError, own_bench
 from bms.wording.phrases import for_bench
-from drivers.magna.visa_port import VisaPort
+from drivers.scpi.visa_port import VisaPort
 from firmware_bridge.serial_port import SerialPort
 
 # Ctrl-Z too: a suspended program would leave the current to the interlock, if there is one.
@@ -76,7 +76,8 @@ def open_session(config_path: Path, terminal: Terminal, wanted: Collection[str])
     try:
         with own_bench(config):
             ports = SerialPort(str(config.bridge.port)), VisaPort(config.supply.resource)
-            session = Session(Bench(config, settings, ThreadRuntime(), *ports), terminal, wanted)
+            load_port = VisaPort(config.load.resource) if config.load else None
+            session = Session(Bench(config, settings, ThreadRuntime(), *ports, load_port), terminal, wanted)
             terminal.interrupted = lambda: session.interrupted
             before = {number: signal.signal(number, lambda *_: session.interrupt()) for number in _SIGNALS}
             try:
