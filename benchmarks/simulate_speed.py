@@ -1,35 +1,57 @@
-"""How many times faster than real time the whole `bms simulate` command runs, start-up and logs included."""
+"""The speed of the whole `bms simulate` command, start-up and logs included, side by side with the first release.
 
+python -m benchmarks.simulate_speed [--repeats 3]
+"""
+
+import argparse
+import io
 import json
+import os
 import resource
 import subprocess
 import sys
+import tarfile
 import tempfile
-import time
+from pathlib import Path
+
+FIRST_RELEASE = "b1f2d44"
+CHECKOUT = Path(__file__).resolve().parents[1]
+CASES = (
+    ("--strategy", "neural"),
+    ("--strategy", "adaptive"),
+    ("--cells", "6"),
+    ("--cells", "168", "--max-hours", "1"),
+)
 
 
-def _children_cpu_s() -> float:
+def _children_cpu_s():
     usage = resource.getrusage(resource.RUSAGE_CHILDREN)
     return usage.ru_utime + usage.ru_stime
 
 
-def measure(*options: str) -> None:
+def speed(tree, options):
+    """Simulated seconds for each second of CPU."""
+    environment = os.environ | {"PYTHONPATH": str(tree), "OPENBLAS_NUM_THREADS": "1"}
     with tempfile.TemporaryDirectory() as folder:
-        start_s, start_cpu_s = time.perf_counter(), _children_cpu_s()
+        start_s = _children_cpu_s()
         line = [sys.executable, "-m", "bms", "simulate", "--json", "--out", folder, *options]
-        simulated_s = json.loads(subprocess.run(line, capture_output=True, text=True).stdout)["duration_s"]
-        wall_s, cpu_s = time.perf_counter() - start_s, _children_cpu_s() - start_cpu_s
-    print(f"{' '.join(options):38} {simulated_s / wall_s:5.0f} × real time ({wall_s:.1f} s, {cpu_s:.1f} s of CPU)")
+        done = subprocess.run(line, capture_output=True, cwd=tree, env=environment)
+        return json.loads(done.stdout)["duration_s"] / (_children_cpu_s() - start_s)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--repeats", type=int, default=3, help="the two take turns, and the best of each counts")
+    repeats = parser.parse_args().repeats
+    archive = subprocess.run(["git", "archive", FIRST_RELEASE], capture_output=True, check=True, cwd=CHECKOUT).stdout
+    with tempfile.TemporaryDirectory() as released:
+        tarfile.open(fileobj=io.BytesIO(archive)).extractall(released, filter="data")
+        print("| Options | First release, × real time | This one | Ratio |\n|---|--:|--:|--:|")
+        for options in CASES:
+            pairs = [(speed(released, options), speed(CHECKOUT, options)) for _ in range(repeats)]
+            then, now = map(max, zip(*pairs, strict=True))
+            print(f"| `{' '.join(options)}` | {then:.0f} | {now:.0f} | {now / then:.2f} |", flush=True)
 
 
 if __name__ == "__main__":
-    measure("--strategy", "neural")
-    measure("--strategy", "multistage")
-    measure("--strategy", "adaptive")
-    measure("--cells", "168", "--max-hours", "1")
-    durations_s = []
-    for _ in range(9):
-        start_s = time.perf_counter()
-        subprocess.run([sys.executable, "-m", "bms", "--help"], capture_output=True, check=True)
-        durations_s.append(time.perf_counter() - start_s)
-    print(f"bms --help: median {sorted(durations_s)[4]:.2f} s")
+    main()
