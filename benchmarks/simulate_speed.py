@@ -44,8 +44,8 @@ def main():
     parser.add_argument("--repeats", type=int, default=3, help="the two take turns, and the best of each counts")
     repeats = parser.parse_args().repeats
     archive = subprocess.run(["git", "archive", FIRST_RELEASE], capture_output=True, check=True, cwd=CHECKOUT).stdout
-    with tempfile.TemporaryDirectory() as released:
-        tarfile.open(fileobj=io.BytesIO(archive)).extractall(released, filter="data")
+    with tempfile.TemporaryDirectory() as released, tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(released, filter="data")
         print("| Options | First release, × real time | This one | Ratio |\n|---|--:|--:|--:|")
         for options in CASES:
             pairs = [(speed(released, options), speed(CHECKOUT, options)) for _ in range(repeats)]

@@ -213,6 +213,7 @@ class Config(Checked):
             sensor_cells=self.sensor_cells(),
             bleed_ohm=self.pack.bleed_ohm,
             interlock_wired=self.interlock == "wired",
+            load_fitted=self.load is not None,
             limits=self.limits,
             end=self.end,
             timing=self.timing,

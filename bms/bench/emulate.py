@@ -1,4 +1,4 @@
-"""The virtual bench in real time, for other processes: the bridge on a pty and the supply on a loopback port."""
+"""The virtual bench in real time, for other processes: the bridge on a pty and the instruments on loopback."""
 
 import heapq
 import itertools
@@ -48,7 +48,7 @@ def _connect(folder: Path) -> socket.socket:
     return link
 
 
-def _listen_for_scpi(folder: Path, port: int | None) -> socket.socket:
+def _listen_for_scpi(folder: Path, section: str, port: int | None) -> socket.socket:
     """By default on the port of the folder's last emulator if that is free, so that its daemon reconnects."""
     if port:
         try:
@@ -56,7 +56,7 @@ def _listen_for_scpi(folder: Path, port: int | None) -> socket.socket:
         except OSError as error:
             raise RefusedError(f"--port {port}: {os.strerror(error.errno or 0)}") from error
     with suppress(BmsError, LookupError, ValueError, OverflowError, OSError):
-        last_port = text_setting(folder / DEFAULT_CONFIG, "supply", "resource").split("::")[2]
+        last_port = text_setting(folder / DEFAULT_CONFIG, section, "resource").split("::")[2]
         return socket.create_server(("127.0.0.1", int(last_port)))
     return socket.create_server(("127.0.0.1", 0))
 
@@ -71,17 +71,18 @@ class Emulation:
             raise RefusedError(f"an emulator is already running in {folder}")
         if self._link.exists() and not self._link.is_symlink():
             raise InputError(f"{self._link}: this is in the way; choose another folder")
-        self._listener = _listen_for_scpi(folder, port)
+        listeners = [_listen_for_scpi(folder, "supply", port)]
+        listeners += [_listen_for_scpi(folder, "load", None)] if world.load else []
         self._control = socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET)
         (folder / _CONTROL).unlink(missing_ok=True)
         with short_address(folder / _CONTROL) as address:
             self._control.bind(address)
         self._control.listen()
-        self.supply_port: int = self._listener.getsockname()[1]
-        self._readers: dict[socket.socket, Callable[[socket.socket], None]] = {
-            self._listener: self._accept_scpi,
-            self._control: self._accept_control,
-        }
+        self.resources = [f"TCPIP0::127.0.0.1::{listener.getsockname()[1]}::SOCKET" for listener in listeners]
+        """The supply's, and then the load's if there is one."""
+        self._instrument_of = dict(zip(listeners, world.instruments, strict=True))
+        self._readers: dict[socket.socket, Callable[[socket.socket], None]] = {self._control: self._accept_control}
+        self._readers |= dict.fromkeys(listeners, self._accept_scpi)
         self._due: list[tuple[float, int, Callable[[], object]]] = []
         self._order = itertools.count()
         self._pty: int | None = None
@@ -138,8 +139,8 @@ class Emulation:
             self._link.symlink_to(os.ttyname(host_end))
             os.close(host_end)
             os.set_blocking(self._pty, False)
-        if not self._world.supply.plugged:
-            for link in [link for link, reader in self._readers.items() if reader == self._read_scpi]:
+        for link, instrument in list(self._instrument_of.items()):
+            if not instrument.plugged and self._readers[link] == self._read_scpi:
                 self._hang_up(link)
 
     def _unplug_pty(self) -> None:
@@ -173,13 +174,13 @@ class Emulation:
         link, _ = listener.accept()
         link.setblocking(False)
         link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        self._readers[link] = self._read_scpi
-        self._queue(self._world.supply.connect(self._world.now_s), link.send)
+        self._readers[link], self._instrument_of[link] = self._read_scpi, self._instrument_of[listener]
+        self._queue(self._instrument_of[link].connect(self._world.now_s), link.send)
 
     def _read_scpi(self, link: socket.socket) -> None:
         if data := self._receive(link):
             supply = self._world.supply
-            self._queue(supply.receive(data, self._world.now_s), link.send)
+            self._queue(self._instrument_of[link].receive(data, self._world.now_s), link.send)
             if supply.last_stop_s == self._world.now_s:
                 self._first_stop_s = self._first_stop_s or time.monotonic()
             elif supply.output_on:
@@ -206,18 +207,20 @@ class Emulation:
 
     def _hang_up(self, link: socket.socket) -> None:
         del self._readers[link]
+        self._instrument_of.pop(link, None)
         link.close()
 
     def _tell_truth(self) -> None:
         world = self._world
         self._later(self._now_s() + _TRUTH_S, self._tell_truth)
         truth = {
-            "current_a": round(world.supply.current_a, 5),
+            "current_a": round(world.current_a, 5),
             "cell_v": world.cell_v().round(5).tolist(),
             "bleeding": world.bleeding,
             "temp_c": world.cells.temp_c.round(3).tolist(),
             "soc": world.cells.soc.round(5).tolist(),
             "output_on": world.supply.output_on,
+            "load_on": bool(world.load and world.load.output_on),
             "monotonic_s": self._zero_s + world.now_s,
             "first_stop_monotonic_s": self._first_stop_s,
         }

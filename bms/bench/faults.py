@@ -19,6 +19,7 @@ from bms.control.readings import Sample
 from bms.control.strategies.base import Proposal, Strategy
 from bms.errors import InputError
 from bms.runs.spool import Rotation
+from drivers.emulators.instrument import InstrumentEmulator
 
 _FORM = re.compile(r"([^@]+)@\s*((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e\+?[0-9]+)?)\s*s?\s*(?::\s*([0-9]{1,9}))?")
 _MAX_SPEC_CHARACTERS = 100
@@ -70,6 +71,9 @@ def inject(world: World, spec: str, zero_s: float = 0.0, rig: Rig | None = None)
         raise InputError(
             f"{name} lives in the daemon, not the bench: it works in `bms simulate` and `bms run --simulate`"
         )
+
+    if name.startswith("load-") and not world.load:
+        raise InputError(f"{name} needs an emulated load: add --load")
 
     def strike() -> None:
         if at_cell:
@@ -123,6 +127,20 @@ def _weaken(world: World, cell: int) -> None:
     world.cells.capacity_ah[cell - 1] /= 10
 
 
+def _undervoltage(world: World, cell: int) -> None:
+    cells, target_v = world.cells, world.scenario.cell.limits.low_cutoff_v - 0.02
+    cells.soc[cell - 1] = cells.model.soc_at(cells.ocv_v[cell - 1] + target_v - world.cell_v()[cell - 1])
+
+
+def _fade(world: World, cell: int) -> None:
+    world.cells.capacity_ah[cell - 1] *= 1 - 0.005 / 6
+    world.at(world.now_s + 600.0, lambda: _fade(world, cell))
+
+
+def _load_of(world: World) -> InstrumentEmulator:
+    return world.instruments[-1]
+
+
 def _flicker(world: World, cell: int) -> None:
     wires = world.chain.faults.open_wires
     if wires.pop(cell, None) is None:
@@ -161,12 +179,13 @@ def _unplug(world: World) -> None:
 
 
 def _lose_links(world: World) -> None:
-    world.bridge.silent = world.supply.silent = True
+    for end in (world.bridge, *world.instruments):
+        end.silent = True
 
 
-def _use_panel(world: World) -> None:
-    world.supply.select_knobs()
-    world.supply.press_start(world.now_s)
+def _use_panel(world: World, instrument: InstrumentEmulator) -> None:
+    instrument.select_knobs()
+    instrument.press_start(world.now_s)
 
 
 class _Spoilt(Strategy):
@@ -255,6 +274,8 @@ INJECTABLE = {
     "internal-short": Damage("10 Ω in the cell drains 0.4 A and heats it", lambda w, cell: _short(w, cell, 10.0)),
     "soft-short": Damage("80 Ω in the cell drains 50 mA and warms it", lambda w, cell: _short(w, cell, 80.0)),
     "weak-cell": Damage("The cell keeps a tenth of its capacity, so fills far ahead of the rest", _weaken),
+    "undervoltage": Damage("The cell drops to 20 mV under its lower cut-off", _undervoltage),
+    "capacity-fade": Damage("The cell loses 0.5 % of its capacity an hour", _fade),
     "pack-disconnected": Damage("The power lead comes off", on_bench=lambda w: _set(w, connected=False)),
 
     "open-wire": Damage("The cell reads 0.2 V high and the one above 0.2 V low",
@@ -313,13 +334,26 @@ INJECTABLE = {
     "supply-runaway": Damage("It heads for 5 A over its set point",
         on_bench=lambda w: _set(w.supply, extra_current_a=5.0)),
     "supply-started-by-panel": Damage("Someone selects the knobs, which stand at half scale, and presses START",
-        on_bench=_use_panel),
+        on_bench=lambda w: _use_panel(w, w.supply)),
     "supply-power-cycle": Damage("The mains blinks, and the supply forgets its settings",
         on_bench=lambda w: w.supply.power_cycle(w.now_s)),
     "supply-trip": Damage("The supply trips on its own temperature",
         on_bench=lambda w: w.supply.trip("overtemperature")),
 
-    "links-lost": Damage("Neither instrument hears any more, as when the PC dies", on_bench=_lose_links),
+    "load-silent": Damage("The load hears nothing more, and draws on",
+        on_bench=lambda w: _set(_load_of(w), silent=True)),
+    "load-ignores-stop": Damage("It no longer switches off",
+        on_bench=lambda w: _set(_load_of(w), ignores_stop=True)),
+    "load-overcurrent": Damage("It draws 1 A over its set point",
+        on_bench=lambda w: _set(_load_of(w), extra_current_a=1.0)),
+    "load-started-by-panel": Damage("Someone takes it over at its panel, and switches it on",
+        on_bench=lambda w: _use_panel(w, _load_of(w))),
+    "load-power-cycle": Damage("The mains blinks, and the load forgets its settings",
+        on_bench=lambda w: _load_of(w).power_cycle(w.now_s)),
+    "load-trip": Damage("The load trips on its own temperature",
+        on_bench=lambda w: _load_of(w).trip("overtemperature")),
+
+    "links-lost": Damage("No instrument hears any more, as when the PC dies", on_bench=_lose_links),
     "control-exception": Damage("The strategy raises an exception", in_host=lambda rig: _spoil_strategy(rig, _raise)),
     "control-hang": Damage("The strategy blocks the scan loop for 10 s", in_host=_hang),
     "network-nan": Damage("The strategy proposes NaN", in_host=lambda rig: _spoil_strategy(rig, lambda: math.nan)),

@@ -123,13 +123,15 @@ class Rig:
                 self._scratch.cleanup()
 
     def _start_daemon(self) -> None:
-        ports = (EmulatedPort(end, self.runtime, self.world.catch_up) for end in (self.world.bridge, self.world.supply))
+        world = self.world
+        ports = (EmulatedPort(end, self.runtime, world.catch_up) for end in (world.bridge, *world.instruments))
         self.service = Service(
             self._config,
             self._config.settings(self.world.scenario.cell),
             HostRuntime(self.runtime),
             next(ports),
             next(ports),
+            next(ports, None),
             disk=self.disk,
             persistent=self._persistent,
             simulated=True,

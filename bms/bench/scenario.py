@@ -11,7 +11,7 @@ from bms.control.settings import CEILING_V, EndRule, Limits, Timing
 from bms.files.cells import REFERENCE_CELL
 from drivers.emulators.chain import ChainQuirks
 from drivers.emulators.instrument import InstrumentEmulator
-from drivers.emulators.instruments import emulated_supply, named_supply
+from drivers.emulators.instruments import emulated_load, emulated_supply, named_supply
 from drivers.emulators.supply import SupplyQuirks
 from drivers.isl94212 import ChainLayout
 from firmware_bridge.messages import THERMISTOR_CHANNELS
@@ -20,6 +20,7 @@ from models.pack import BLEED_OHM, PackSpec
 
 Sensors = Literal["realistic", "ideal", "worst"]
 
+USUAL_LOAD = "itech"
 _BRIDGE_CELLS = 2 * THERMISTOR_CHANNELS
 _CHIP_INPUTS = 4
 _SUPPLY_V, _SUPPLY_A = 500, 5.2
@@ -62,6 +63,11 @@ class Scenario:
     supply_quirks: SupplyQuirks = field(default_factory=SupplyQuirks)
     supply_family: str | None = None
     """Emulate a supply of this family, sized to the pack, in place of `supply_model`."""
+    load_family: str | None = None
+    """Emulate an electronic load of this family, sized to the pack."""
+    contactor_wired: bool = True
+    """Whether a contactor in the load's lead follows the bridge's lease."""
+    load_quirks: SupplyQuirks = field(default_factory=SupplyQuirks)
     pack_temp_c: float | None = None
     """The cells' temperature at the start, where it is not the room's."""
     saved_soc: float | None = None
@@ -101,8 +107,18 @@ class Scenario:
         options: dict[str, Any] = {"seed": self.seed, "ideal": self.sensors == "ideal", "quirks": quirks}
         if self.supply_family is None:
             return named_supply(self.supply_model, **options)
-        volts = len(self.pack) * min(self.cell.limits.cutoff_v, CEILING_V) + 2
-        return emulated_supply(self.supply_family, volts, self.cell.max_charge_a, **options)
+        return emulated_supply(self.supply_family, self._full_pack_v, self.cell.max_charge_a, **options)
+
+    def make_load(self) -> InstrumentEmulator | None:
+        """The emulated load, if the bench has one."""
+        if self.load_family is None:
+            return None
+        options: dict[str, Any] = {"seed": self.seed + 1, "ideal": self.sensors == "ideal", "quirks": self.load_quirks}
+        return emulated_load(self.load_family, self._full_pack_v, self.cell.max_discharge_a, **options)
+
+    @property
+    def _full_pack_v(self) -> float:
+        return len(self.pack) * min(self.cell.limits.cutoff_v, CEILING_V) + 2
 
     def warnings(self) -> list[str]:
         """Where the virtual bench is not what its user would assume."""
@@ -120,7 +136,9 @@ class Scenario:
         data: dict[str, Any] = {"pack": {"name": "simulated"}, "thermistors": self._thermistors()}
         if self.rehearsed:
             data = self.rehearsed.model_dump(exclude_unset=True, exclude={"service"})
+        load = {"resource": "ASRL/dev/emulated-load::INSTR", "contactor": "wired" if self.contactor_wired else "absent"}
         own = {
+            "load": load if self.load_family else None,
             "interlock": "wired" if self.interlock_wired else "absent",
             "pack": {
                 "cells": len(self.pack),

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,12 +11,13 @@ from bms.bench.faults import inject, parse
 from bms.bench.operator import Operator
 from bms.bench.plant import Plant
 from bms.bench.rig import Rig
-from bms.bench.scenario import Scenario
+from bms.bench.scenario import USUAL_LOAD, Scenario
 from bms.bench.world import World
 from bms.control.commands import Plan
 from bms.control.controller import Event
+from bms.control.protocols.schedule import estimate, first_discharge, schedule_for
 from bms.control.states import Outcome, State
-from bms.errors import RefusedError
+from bms.errors import InputError, RefusedError
 from bms.service.run_keeper import TAIL_S
 from models.ranges import outside_fit
 
@@ -49,6 +52,9 @@ class Simulation:
     def __init__(
         self, scenario: Scenario, plan: Plan, out: Path | None, weights: Path | None, memory: Path | None
     ) -> None:
+        self._added_load = scenario.load_family is None and _needs_load(scenario, plan)
+        if self._added_load:
+            scenario = replace(scenario, load_family=USUAL_LOAD)
         self._scenario, self._plan, self._out = scenario, plan, out
         self._injections = [parse(spec, len(scenario.pack)) for spec in scenario.faults]
         self._rig = Rig(scenario)
@@ -79,7 +85,7 @@ class Simulation:
                 scans, current_a = scans + 1, controller.demand.current_a
                 self._least_a, self._peak_a = min(self._least_a, current_a), max(self._peak_a, current_a)
             rig.run_for(TAIL_S)
-            final_a, lasted_s = rig.world.supply.current_a, rig.world.now_s - zero_s
+            final_a, lasted_s = rig.world.current_a, rig.world.now_s - zero_s
             standing = rig.service.status()["warnings"]
         finally:
             rig.close()
@@ -149,6 +155,10 @@ class Simulation:
             current_a=(self._least_a, self._peak_a),
             temp_c=(min(scenario.ambient_c, scenario.start_temp_c), world.max_temp_c),
         )
+        if self._added_load and scenario.rehearsed:
+            outside.append(
+                "the configuration has no [load], so that bench would refuse this protocol; one was emulated"
+            )
         late = [
             f"{name} at {time_s:g} s was not injected: the run had ended"
             for name, time_s, _ in self._injections
@@ -165,6 +175,18 @@ def _plant_warnings(cells: Plant) -> list[str]:
     if cells.out_of_range:
         warnings.append("a simulated cell was driven past what its model describes, so later figures are rough")
     return warnings
+
+
+def _needs_load(scenario: Scenario, first: Plan) -> bool:
+    """Whether any protocol that is to be started discharges. One that is wrong is left for its start to refuse."""
+    settings, soc = scenario.config().settings(scenario.cell), float(scenario.pack.initial_soc.mean())
+    for order in (first, *(command.order for command in scenario.commands)):
+        with suppress(InputError):
+            if isinstance(order, Plan) and order.protocol:
+                schedule = schedule_for(order.protocol, settings)
+                if first_discharge(schedule, estimate(schedule, settings, soc)):
+                    return True
+    return False
 
 
 def _true_figures(world: World) -> dict[str, Any]:

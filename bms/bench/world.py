@@ -37,7 +37,8 @@ class World:
     """Moves only when `catch_up` is called.
 
     Damage to the pack: `leak_a` flows inside each cell, `extra_heat_w` warms it, and `connected` is its power lead.
-    `load_a` is drawn from its terminals. `charge_ah` is the net charge that has gone in through them.
+    `load_a` is drawn from its terminals unseen, whereas `load` is an instrument.
+    `charge_ah` is the net charge that has gone in through them.
     Each of `watchers` is called with the time after every small step.
     """
 
@@ -75,6 +76,9 @@ class World:
         except ValueError as error:
             raise InputError(f"supply.model: {error}") from error
 
+        self.load = scenario.make_load()
+        self.instruments = (self.supply, self.load) if self.load else (self.supply,)
+
         self._due: list[tuple[float, int, Callable[[], None]]] = []
         self._order = itertools.count()
         self._cells_s = self._coulombs = self._peak_a = 0.0
@@ -82,6 +86,11 @@ class World:
         self._bled_s: Floats | None = None
         self._switched_s = 0.0
         self.settle()
+
+    @property
+    def current_a(self) -> float:
+        """What the instruments put into the pack."""
+        return self.supply.current_a + self.load.current_a if self.load else self.supply.current_a
 
     def at(self, time_s: float, action: Callable[[], None]) -> None:
         """Do something to the bench at a time, or as soon as possible if that has passed."""
@@ -103,7 +112,7 @@ class World:
 
     def settle(self) -> None:
         """Bring the cells up to the present, and note their extremes."""
-        cells, dt_s, current_a = self.cells, self.now_s - self._cells_s, self.supply.current_a
+        cells, dt_s, current_a = self.cells, self.now_s - self._cells_s, self.current_a
         if dt_s > 0:
             self._count_bleed()
             into_a = self._coulombs / dt_s - self.leak_a
@@ -122,7 +131,7 @@ class World:
         """Each cell's true voltage now, less the half millivolt that its bleed may take off."""
         if self.now_s - self._cells_s > _FRESH_S:
             self.settle()
-        return self.cells.voltage_v(self.supply.current_a - self.load_a - self.leak_a)
+        return self.cells.voltage_v(self.current_a - self.load_a - self.leak_a)
 
     def close(self) -> None:
         """End the native firmware's process, if there is one."""
@@ -130,17 +139,20 @@ class World:
             self.bridge.close()
 
     def _switch(self, until_s: float) -> None:
-        supply, closed = self.supply, self.bridge.interlock_closed(until_s) and self.scenario.interlock_wired
-        loaded_v = self._emf_v - self.load_a * self._ohm
-        self._coulombs += supply.advance(until_s, loaded_v, self._ohm if self.connected else math.inf, closed)
+        supply, load, scenario, closed = self.supply, self.load, self.scenario, self.bridge.interlock_closed(until_s)
+        loaded_v, ohm = self._emf_v - self.load_a * self._ohm, self._ohm if self.connected else math.inf
+        if load:
+            self._coulombs += load.advance(until_s, loaded_v, ohm, closed or not scenario.contactor_wired)
+            loaded_v += load.current_a * self._ohm
+        self._coulombs += supply.advance(until_s, loaded_v, ohm, closed and scenario.interlock_wired)
         self._coulombs -= self.load_a * (until_s - self.now_s)
-        if supply.peak_a > self._peak_a:
+        if supply.peak_a > max(self._peak_a, 0.0):
             self._peak_a = supply.peak_a
         if (flags := self.chain.bleeding(until_s)) is not self.bleeding:
             self._count_bleed()
             self.bleeding = flags
         self.now_s = until_s
-        if abs(supply.current_a - self.load_a - self._shown_a) > self.cells.linear_within_a:
+        if abs(self.current_a - self.load_a - self._shown_a) > self.cells.linear_within_a:
             self._show_to_supply()
         for watcher in self.watchers:
             watcher(until_s)
@@ -153,7 +165,7 @@ class World:
 
     def _show_to_supply(self) -> None:
         """The supply sees the string as a source behind a resistance, which hold near the present current."""
-        cells, self._shown_a = self.cells, self.supply.current_a - self.load_a
+        cells, self._shown_a = self.cells, self.current_a - self.load_a
         volts: list[float] = cells.voltage_v(self._shown_a - self.leak_a).tolist()
         self._shown_v = volts
         self.min_cell_v, self.max_cell_v = min(self.min_cell_v, *volts), max(self.max_cell_v, *volts)

@@ -54,7 +54,7 @@ def command(
             folder,
             pack={"name": "emulated"},
             bridge={"port": folder / BRIDGE_LINK},
-            supply={"resource": f"TCPIP0::127.0.0.1::{emulation.supply_port}::SOCKET"},
+            **{kind: {"resource": name} for kind, name in zip(("supply", "load"), emulation.resources, strict=False)},
         )
         path = shlex.quote(str(save_config(config, folder / DEFAULT_CONFIG)))
         for warning in scenario.warnings():

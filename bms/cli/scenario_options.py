@@ -32,6 +32,11 @@ class SupplyFamily(StrEnum):
     N5700 = "n5700"
 
 
+class LoadFamily(StrEnum):
+    ITECH = "itech"
+    EA = "ea"
+
+
 class Firmware(StrEnum):
     PYTHON = "python"
     NATIVE = "native"
@@ -74,6 +79,8 @@ class ScenarioOptions:
     worst_sensors: Annotated[bool, _bench("Each cell read 10 mV out.", None, "--worst-sensors")] = False
     interlock: Annotated[Interlock | None, _bench("Whether the bridge holds the supply's; wired by default.")] = None
     supply: Annotated[SupplyFamily | None, _bench("Emulate a supply of this family, sized to the pack.")] = None
+    load: Annotated[LoadFamily | None, _bench("Emulate an electronic load of this family, sized to the pack.")] = None
+    contactor: Annotated[Interlock | None, _bench("In the load's lead, on the lease; wired by default.")] = None
     firmware: Annotated[Firmware, _bench("native is the C core (needs cc); released is version 1.0.")] = Firmware.PYTHON
     soc: Annotated[float | None, _situation("Start from this mean state of charge, 0 to 1.", "X")] = None
     ambient: Annotated[float, _situation("Ambient temperature in °C.", "C")] = 25.0
@@ -92,7 +99,7 @@ class ScenarioOptions:
 
     def scenario(self) -> "Scenario":
         """Check the flags, read the files that they name, and describe the bench."""
-        from bms.bench.scenario import Scenario
+        from bms.bench.scenario import USUAL_LOAD, Scenario
         from bms.cli.timed_commands import parse_timed_commands
         from bms.config import ChargeSection, PackSection
         from bms.files.packs import load_pack
@@ -123,6 +130,8 @@ class ScenarioOptions:
             interlock_wired=(self.interlock or (real.interlock if real else "wired")) == "wired",
             firmware=self.firmware.value,
             supply_family=self.supply.value if self.supply else None,
+            load_family=self.load.value if self.load else USUAL_LOAD if real and real.load else None,
+            contactor_wired=(self.contactor or (real.load.contactor if real and real.load else "wired")) == "wired",
             faults=tuple(self.fault or ()),
             pack_temp_c=self.pack_temp,
             saved_soc=self.saved_soc,

@@ -6,7 +6,7 @@ from bms.control.gauge import best_current_a
 from bms.control.readings import Reading
 from bms.control.settings import Settings
 
-NO_LOAD = "this bench has no electronic load; give its configuration a [load] section"
+NO_LOAD = "this bench has no electronic load; give its configuration a [load] section, or a virtual bench --load"
 
 
 def string_current_a(commanded_a: float, reading: Reading) -> float:

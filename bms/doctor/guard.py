@@ -13,6 +13,7 @@ from bms.control.readings import Demand, Finding, Reading, Sample, Scan, SupplyR
 from bms.doctor.advice import advise
 from bms.doctor.checks import Advice, Bench
 from bms.runtime import Wakeup
+from bms.service.instruments import Instruments
 from bms.service.monitors import Monitors
 from bms.service.scan_order import apply_demand
 from bms.service.supply_worker import SupplyWorker
@@ -133,7 +134,7 @@ class Guard:
 
     def _apply(self, demand: Demand, time_s: float, *, renew: bool) -> None:
         self.end_if_interrupted()
-        apply_demand(self.monitors, self._supply, demand, time_s, passed=renew)
+        apply_demand(self.monitors, Instruments(self._supply), demand, time_s, passed=renew)
         if demand.output_on and not renew:
             # Still asked for, so that nothing but the interlock can have stopped it.
             self._supply.demand(demand.current_a, time_s)

@@ -26,7 +26,7 @@ from bms.service.sleep import SleepInhibitor
 from bms.service.systemd import Messages, Notifier
 from bms.strategies import find_recipe
 from bms.wording.phrases import bench_name
-from drivers.magna.visa_port import VisaPort
+from drivers.scpi.visa_port import VisaPort
 from firmware_bridge.serial_port import SerialPort
 
 # How long another thread may keep the scan loop from the interpreter.
@@ -52,7 +52,8 @@ def run_bench(config_path: Path) -> bool:
             except InputError as error:
                 raise InputError(f"{config_path}: charge.{error}") from error
             ports = SerialPort(str(config.bridge.port)), VisaPort(config.supply.resource)
-            service = Service(config, settings, ThreadRuntime(), *ports)
+            load_port = VisaPort(config.load.resource) if config.load else None
+            service = Service(config, settings, ThreadRuntime(), *ports, load_port)
         except Exception as error:
             # A supply left on by an earlier process must not wait for the start-up to be mended.
             if not ((isinstance(error, BenchInUseError) and error.is_instrument) or _is_watched(config_path)):

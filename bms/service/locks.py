@@ -17,7 +17,7 @@ class BenchInUseError(RefusedError):
 
     def __init__(self, part: str, name: str) -> None:
         super().__init__(f"another bms process is already using this bench's {part} ({name})")
-        self.is_instrument = part in ("bridge", "supply")
+        self.is_instrument = part in ("bridge", "supply", "load")
 
 
 def _device_keys(path: Path) -> list[str]:
@@ -32,7 +32,7 @@ def _device_keys(path: Path) -> list[str]:
     return keys
 
 
-def _supply_keys(resource: str) -> list[str]:
+def _instrument_keys(resource: str) -> list[str]:
     kind, _, place = resource.rpartition("::")[0].partition("::")
     return [place.lower()] if kind.startswith("TCPIP") else _device_keys(Path(kind.removeprefix("ASRL")))
 
@@ -46,7 +46,12 @@ def own_bench(config: Config, *, instruments: bool = True) -> Iterator[None]:
     service = config.service
     parts = {"socket": [os.path.realpath(service.socket)], "state": [os.path.realpath(service.state_dir)]}
     if instruments:
-        parts = {"bridge": _device_keys(config.bridge.port), "supply": _supply_keys(config.supply.resource), **parts}
+        parts = {
+            "bridge": _device_keys(config.bridge.port),
+            "supply": _instrument_keys(config.supply.resource),
+            **parts,
+        }
+        parts |= {"load": _instrument_keys(config.load.resource)} if config.load else {}
     with ExitStack() as stack:
         for part, keys in parts.items():
             for key in keys:

@@ -9,12 +9,15 @@ from typing import Any
 from bms.client import STOP_VERBS
 from bms.config import Config
 from bms.control.commands import Command
-from bms.control.readings import Finding, Reading
+from bms.control.readings import Finding, Reading, SupplyReading
 from bms.control.settings import Settings
 from bms.control.states import Outcome
 from bms.errors import BmsError, RefusedError
 from bms.runs.spool import Disk
 from bms.runtime import Runtime
+from bms.service.instrument_worker import InstrumentWorker
+from bms.service.instruments import Instruments
+from bms.service.load_worker import LoadWorker, proven_watchdogs
 from bms.service.monitors import Monitors
 from bms.service.requests import Request
 from bms.service.run_keeper import RunKeeper
@@ -47,6 +50,7 @@ class Service:
         runtime: Runtime,
         bridge_port: Port,
         supply_port: Port,
+        load_port: Port | None = None,
         *,
         disk: Disk | None = None,
         persistent: bool = True,
@@ -56,16 +60,22 @@ class Service:
         wire = WireLog(runtime)
         # First, so that its opening STOP does not wait for the saved state's disk.
         self.supply = SupplyWorker(supply_port, runtime, settings, config.supply.series_drop_v, wire.tracer("supply"))
+        self.instruments = Instruments(self.supply)
         try:
+            if config.load and load_port:
+                contactor = config.load.contactor == "wired"
+                proven = proven_watchdogs(config.service.state_dir) if persistent else ()
+                load = LoadWorker(load_port, runtime, settings, wire.tracer("load"), contactor=contactor, proven=proven)
+                self.instruments = Instruments(self.supply, load)
             self.keeper = RunKeeper(
                 config, settings, runtime, disk or Disk(), wire, persistent=persistent, simulated=simulated
             )
         except Exception:
-            self.supply.close(_SUPPLY_CLOSE_S)
+            self.instruments.close(_SUPPLY_CLOSE_S)
             raise
         self.controller = self.keeper.controller
         self.monitors = Monitors(
-            bridge_port, runtime, config, settings, wire.tracer("bridge"), self.supply.halt, self._estop_queued
+            bridge_port, runtime, config, settings, wire.tracer("bridge"), self.instruments.halt, self._estop_queued
         )
         self._wakeup = runtime.wakeup()
         self._requests: deque[Request] = deque()
@@ -77,20 +87,20 @@ class Service:
         self._armed_s = 0.0
         self._ending, self._stop_unconfirmed = False, self.keeper.cut_off
         self._noted: set[str] = set()
-        self.snapshot: Snapshot = take_snapshot(self.keeper, self.monitors, self.supply, None)
+        self.snapshot: Snapshot = take_snapshot(self.keeper, self.monitors, self.instruments, None)
 
     def submit(self, request: Request) -> None:
         """Queue a request. An emergency stop also goes straight to the supply, in case the loop is busy."""
         request.known_faults = self.snapshot.faults
         self._requests.append(request)
         if request.verb == "estop":
-            self.supply.halt()
+            self.instruments.halt()
         self._wakeup.set()
 
     def shut_down(self) -> None:
         """Make `run` end. Safe in a signal handler."""
         self._ending = True
-        self.supply.halt()
+        self.instruments.halt()
         self._wakeup.set()
 
     def status(self) -> dict[str, Any]:
@@ -134,7 +144,7 @@ class Service:
 
         `before_saving` is told the same, once the instruments are closed and before any wait for the disk.
         """
-        self.supply.halt()
+        self.instruments.halt()
         if self.controller.charge:
             self.controller.stop("the daemon was shut down", Outcome.INTERRUPTED)
         try:
@@ -142,18 +152,29 @@ class Service:
         except Exception:  # noqa: BLE001 - STOP must still be waited for, and the faults saved
             bleed_off = False
             self.keeper.note("error", message=traceback.format_exc())
-        supply_off = self.supply.close(_SUPPLY_CLOSE_S)
+        still_on = self.instruments.close(_SUPPLY_CLOSE_S)
         if self._may_still_flow():
             self.controller.trip(_STOP_UNCONFIRMED)
         for request in [*self._requests, *(request for request, _ in self._waiting)]:
             request.done.set_exception(RefusedError("the daemon is shutting down"))
         self.keeper.catch_up()
-        self.keeper.note("shutdown" if supply_off and bleed_off else "error", message=_farewell(supply_off, bleed_off))
+        all_off = bleed_off and not still_on
+        self.keeper.note("shutdown" if all_off else "error", message=self._farewell(still_on, bleed_off))
         try:
-            before_saving(supply_off and bleed_off)
+            before_saving(all_off)
         finally:
             self.keeper.close()
-        return supply_off and bleed_off
+        return all_off
+
+    def _farewell(self, still_on: list[str], bleed_off: bool) -> str:
+        parts = [
+            f"THE {kind.upper()} IS NOT CONFIRMED OFF: check it by hand"
+            if kind in still_on
+            else f"the {kind} is confirmed off"
+            for kind in (worker.kind for worker in self.instruments.workers)
+        ]
+        bleed = "is confirmed off" if bleed_off else "is not confirmed off, and is left to the watchdog"
+        return "; ".join(["shut down", *parts, f"the bleed {bleed}"])
 
     def _estop_queued(self) -> bool:
         return any(request.verb == "estop" for request in self._requests.copy())
@@ -167,7 +188,7 @@ class Service:
         try:
             work()
         except Exception as error:  # noqa: BLE001 - whatever it was, the current must go off and the loop go on
-            self.supply.halt()
+            self.instruments.halt()
             known = any(fault.name == "control-exception" for fault in self.controller.faults)
             self.controller.trip(Finding("control-exception", f"{type(error).__name__}: {error}"))
             self._apply(passed=False)
@@ -184,20 +205,20 @@ class Service:
         if self._estop_queued():
             # It may have opened the interlock during the scan, which must not close it again.
             self._take_queued()
-        supply, supply_findings = self.supply.take()
+        supply, load, instrument_findings = self.instruments.take()
         findings = [finding for reporter in self.reporters for finding in reporter()]
         if problem := self.keeper.disk_problem():
             findings.append(Finding("disk-full", problem))
         if self._may_still_flow() and self.supply.failed and not self.controller.demand.armed:
             findings.append(_STOP_UNCONFIRMED)
         self.controller.step(
-            Reading(time_s, scan, supply, tuple(dict.fromkeys(findings + supply_findings)), chain=chain)
+            Reading(time_s, scan, supply, tuple(dict.fromkeys(findings + instrument_findings)), load, chain)
         )
         if scan and not self.settings.interlock_wired:
             self.supply.note_pack(float(scan.cell_v.sum()), time_s)
         # Protection has run to its end on this scan; had it failed the scan, the demand would now be off.
         self._apply(passed=scan is not None)
-        if scan and self.supply.off_since_s is not None and not (self.controller.faults or self.controller.hold):
+        if scan and self.instruments.off_since_s is not None and not (self.controller.faults or self.controller.hold):
             self.monitors.test_switches_if_due(self.controller.demand)
         if self.controller.hold and not self.controller.present:
             self.monitors.test_wires_next()
@@ -209,7 +230,7 @@ class Service:
     def _apply(self, *, passed: bool) -> None:
         demand, scan_s = self.controller.demand, self.controller.reading.time_s
         keep_closed = not demand.armed and self._proving_stop()
-        apply_demand(self.monitors, self.supply, demand, scan_s, passed=passed, keep_closed=keep_closed)
+        apply_demand(self.monitors, self.instruments, demand, scan_s, passed=passed, keep_closed=keep_closed)
         if demand.armed:
             self._stop_unconfirmed, self._armed_s = True, self.runtime.now_s()
 
@@ -219,8 +240,8 @@ class Service:
 
     def _proving_stop(self) -> bool:
         """After an orderly stop the interlock waits a moment, or it would hide a supply that ignores STOP."""
-        controller, supply = self.controller, self.supply
-        unanswered = supply.off_since_s is None and not supply.failed
+        controller = self.controller
+        unanswered = any(worker.off_since_s is None and not worker.failed for worker in self.instruments.workers)
         orderly = not (controller.faults or controller.hold)
         sound = self.monitors.armed and controller.reading.scan is not None and orderly
         return unanswered and sound and self.runtime.now_s() - self._armed_s < _STOP_PROOF_S
@@ -230,18 +251,18 @@ class Service:
         while self._posted:
             event, fields = self._posted.popleft()
             self.keeper.note(event, **fields)
-        controller, off_s = self.controller, self.supply.off_since_s
+        controller, off_s = self.controller, self.instruments.off_since_s
         if self._stop_unconfirmed and not controller.demand.armed and off_s is not None and self.monitors.bleed_off:
             self._stop_unconfirmed = False
             self.keeper.note("confirmed-off", supply_clock_s=round(off_s, 3))
         # What stands in the way of a start is said once, when it appears.
         present = {finding.name for finding in controller.present}
-        if controller.reading.supply or self.supply.failed:
+        if all(reading or worker.failed for worker, reading in self._polls()):
             for finding in controller.present:
                 if finding.name not in self._noted and not (controller.faults or controller.charge):
                     self.keeper.note("warning", **finding._asdict())
             self._noted = present
-        self.snapshot = take_snapshot(self.keeper, self.monitors, self.supply, self.snapshot)
+        self.snapshot = take_snapshot(self.keeper, self.monitors, self.instruments, self.snapshot)
 
     def _take(self, request: Request) -> None:
         if request.verb in STOP_VERBS:
@@ -250,7 +271,8 @@ class Service:
                 self._answer(self._waiting.popleft()[0], RefusedError(f"overtaken by {request.verb}"))
         elif self._needs_fresh_readings(request) or self._waiting:
             if request.verb == "clear" and not request.expired:
-                self.supply.clear_alarms()
+                for worker in self.instruments.workers:
+                    worker.clear_alarms()
             self.monitors.test_wires_next()
             self._waiting.append((request, self.runtime.now_s()))
             return
@@ -260,7 +282,6 @@ class Service:
         return request.verb in ("start", "clear") or (request.verb == "balance" and bool(self.controller.faults))
 
     def _has_fresh_readings(self, request: Request, sent_s: float) -> bool:
-        supply = self.controller.reading.supply
         if request.verb == "start" and not request.prepared.done():
             return time.monotonic() - request.made_s > FRESH_WAIT_S
         waited_s, controller = self.runtime.now_s() - sent_s, self.controller
@@ -271,12 +292,18 @@ class Service:
             return waited_s > FRESH_WAIT_S or (
                 controller.reading.scan is not None and controller.reading.time_s >= sent_s
             )
-        if request.verb not in ("start", "clear") or waited_s > (_SLOW_WAIT_S if self.supply.slow else FRESH_WAIT_S):
+        slow = any(worker.slow for worker in self.instruments.workers)
+        if request.verb not in ("start", "clear") or waited_s > (_SLOW_WAIT_S if slow else FRESH_WAIT_S):
             return True
         if request.verb == "clear":
-            return self.supply.failed or (supply is not None and supply.time_s > self.supply.cleared_s >= sent_s)
-        hopeless = self.supply.failed or controller.charge or controller.faults or request.prepared.exception()
-        return bool(hopeless) or (supply is not None and supply.time_s > sent_s)
+            return all(one.failed or (poll and poll.time_s > one.cleared_s >= sent_s) for one, poll in self._polls())
+        hopeless = self.instruments.failed or controller.charge or controller.faults or request.prepared.exception()
+        return bool(hopeless) or all(poll and poll.time_s > sent_s for _, poll in self._polls())
+
+    def _polls(self) -> Iterable[tuple[InstrumentWorker, SupplyReading | None]]:
+        """Each instrument, with the poll that control last saw."""
+        reading = self.controller.reading
+        return zip(self.instruments.workers, (reading.supply, reading.load), strict=False)
 
     def _carry_out(self, request: Request) -> None:
         try:
@@ -284,8 +311,8 @@ class Service:
             if isinstance(request.order, Command):
                 self.controller.command(request.order)
             elif request.prepared.done():
-                supply = self.supply.rating.identity if self.supply.rating else ""
-                versions = {"firmware": self.monitors.firmware_version, "supply": supply}
+                identities = {one.kind: one.rating.identity if one.rating else "" for one in self.instruments.workers}
+                versions = {"firmware": self.monitors.firmware_version, **identities}
                 self.keeper.start(request.order, request.prepared.result(), request.folder, versions)
             else:
                 raise RefusedError("the strategy's files could not be read in time")
@@ -309,9 +336,3 @@ class Service:
             request.done.set_exception(refusal)
         else:
             request.done.set_result(None)
-
-
-def _farewell(supply_off: bool, bleed_off: bool) -> str:
-    supply = "the supply is confirmed off" if supply_off else "THE SUPPLY IS NOT CONFIRMED OFF: check it by hand"
-    bleed = "the bleed is confirmed off" if bleed_off else "the bleed is not confirmed off, and is left to the watchdog"
-    return f"shut down; {supply}; {bleed}"

@@ -14,9 +14,9 @@ from bms.control.holds import Hold
 from bms.control.override import Timed
 from bms.control.readings import Demand, Finding, Scan, SupplyReading
 from bms.control.settings import Settings
+from bms.service.instruments import Instruments
 from bms.service.monitors import Monitors
 from bms.service.run_keeper import RunKeeper
-from bms.service.supply_worker import SupplyWorker
 from models.base import Flags, Floats
 
 STALE_S = 2.5
@@ -45,6 +45,7 @@ class Snapshot(NamedTuple):
     scan: Scan | None
     scan_s: float
     supply: SupplyReading | None
+    load: SupplyReading | None
     interlock_closed: bool
     off_confirmed: bool
     manual_current: Timed[float] | None
@@ -54,7 +55,9 @@ class Snapshot(NamedTuple):
     counters: Mapping[str, int]
 
 
-def take_snapshot(keeper: RunKeeper, monitors: Monitors, supply: SupplyWorker, previous: Snapshot | None) -> Snapshot:
+def take_snapshot(
+    keeper: RunKeeper, monitors: Monitors, instruments: Instruments, previous: Snapshot | None
+) -> Snapshot:
     """For the loop's own task. After a failed scan it keeps the last good one, which then ages."""
     controller = keeper.controller
     reading, charge, under_way = controller.reading, controller.charge, None
@@ -88,15 +91,16 @@ def take_snapshot(keeper: RunKeeper, monitors: Monitors, supply: SupplyWorker, p
         scan,
         scan_s,
         reading.supply,
+        reading.load,
         monitors.interlock_closed,
-        supply.off_since_s is not None and monitors.bleed_off and not controller.demand.armed,
+        instruments.off_since_s is not None and monitors.bleed_off and not controller.demand.armed,
         controller.manual_current,
         controller.manual_bleed,
         under_way,
         None if charge else keeper.last_charge,
         {
             **monitors.counters(),
-            "supply_resyncs": supply.resyncs,
+            "supply_resyncs": sum(worker.resyncs for worker in instruments.workers),
             "clock_steps": keeper.clock_steps,
             "log_lines_dropped": keeper.spool.dropped,
         },
@@ -113,12 +117,18 @@ def _describe_hold(hold: Hold, now_s: float) -> dict[str, Any]:
     return {**hold.finding._asdict(), **times_s, "count": hold.number}
 
 
+def _describe_poll(poll: SupplyReading | None, now_s: float) -> dict[str, Any]:
+    age_s = round(now_s - poll.time_s, 2) if poll else None
+    fresh = poll if age_s is not None and age_s <= STALE_S else None
+    values = {name: getattr(fresh, name, None) for name in ("output_on", "current_a", "voltage_v")}
+    return {"age_s": age_s, "stale": fresh is None, **values}
+
+
 def describe(now: Snapshot, now_s: float, config: Config, settings: Settings, *, simulated: bool) -> dict[str, Any]:
     """The status object. A stale reading has an age and no values."""
     scan_age_s = round(now_s - now.scan_s, 2) if now.scan else None
-    supply_age_s = round(now_s - now.supply.time_s, 2) if now.supply else None
     scan = now.scan if scan_age_s is not None and scan_age_s <= STALE_S else None
-    supply = now.supply if supply_age_s is not None and supply_age_s <= STALE_S else None
+    supply, load = _describe_poll(now.supply, now_s), _describe_poll(now.load, now_s) if settings.load_fitted else None
     current, bleed = now.manual_current, now.manual_bleed
     return {
         "state": now.state,
@@ -146,7 +156,7 @@ def describe(now: Snapshot, now_s: float, config: Config, settings: Settings, *,
         },
         "set_current_a": now.demand.current_a,
         "limit": now.demand.limit,
-        "current_a": round(now.current_a, 4) if supply else None,
+        "current_a": None if supply["stale"] or (load and load["stale"]) else round(now.current_a, 4),
         "soc": None if now.soc is None else round(float(now.soc.mean()), 4),
         "soc_uncertainty": None if (unsure := soc_uncertainty(now.soc, *now.soc_bounds)) is None else round(unsure, 4),
         "bleeding": cell_numbers(now.demand.bleed),
@@ -158,13 +168,8 @@ def describe(now: Snapshot, now_s: float, config: Config, settings: Settings, *,
             "cell_v": scan.cell_v.tolist() if scan else None,
             "temp_c": np.where(np.isfinite(scan.temp_c), scan.temp_c, np.array(None)).tolist() if scan else None,
         },
-        "supply": {
-            "age_s": supply_age_s,
-            "stale": supply is None,
-            "output_on": supply.output_on if supply else None,
-            "current_a": supply.current_a if supply else None,
-            "voltage_v": supply.voltage_v if supply else None,
-        },
+        "supply": supply,
+        "load": load,
         "manual_current": current and {"current_a": current.value, "left_s": round(current.until_s - now_s)},
         "manual_bleed": bleed and {"cells": cell_numbers(bleed.value), "left_s": round(bleed.until_s - now_s)},
         "charge": now.charge,

@@ -222,6 +222,6 @@ def test_the_chips_lower_limit_follows_the_direction_before_the_interlock_closes
 
     service.monitors._bridge.arm = lambda: (note(), arm())[1]
     for demand in (Demand(True, False, -1.0, off.bleed, "test"), off):
-        apply_demand(service.monitors, service.supply, demand, rig.runtime.now_s(), passed=True)
+        apply_demand(service.monitors, service.instruments, demand, rig.runtime.now_s(), passed=True)
     note()
     assert limits_v == [{settings.low_cutoff_v}, {settings.undervoltage_v}]
