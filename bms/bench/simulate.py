@@ -156,9 +156,7 @@ class Simulation:
             temp_c=(min(scenario.ambient_c, scenario.start_temp_c), world.max_temp_c),
         )
         if self._added_load and scenario.rehearsed:
-            outside.append(
-                "the configuration has no [load], so that bench would refuse this protocol; one was emulated"
-            )
+            outside.append("the configuration has no [load], so that bench would refuse this; one was emulated")
         late = [
             f"{name} at {time_s:g} s was not injected: the run had ended"
             for name, time_s, _ in self._injections

@@ -19,7 +19,7 @@ from bms.control.holds import Hold, Holds
 from bms.control.limits import check_still_cold
 from bms.control.override import BleedDown, Timed, manual_bleed, manual_current_a
 from bms.control.protection import Protection
-from bms.control.protocols.run import Protocol, ProtocolRun
+from bms.control.protocols.run import Protocol, ProtocolRun, discharge_to_end_point
 from bms.control.readings import Demand, Finding, Reading, Sample
 from bms.control.regulator import Regulator
 from bms.control.settings import Settings
@@ -168,6 +168,8 @@ class Controller:
         self._end("interrupt" if outcome is Outcome.INTERRUPTED else "stop", Ending(outcome, reason))
 
     def _new_charge(self, plan: Plan, strategy: Strategy, gauge: Gauge, rated_a: float) -> Charge:
+        if not (isinstance(strategy, Protocol) or why_no_discharge(self.reading, self.settings)):
+            strategy = discharge_to_end_point(self.settings, plan, gauge) or strategy
         if not isinstance(strategy, Protocol):
             return Charge(self.settings, plan, strategy, self.reading.time_s, gauge, rated_a)
         run = ProtocolRun(self.settings, plan, strategy, self.reading.time_s, gauge)

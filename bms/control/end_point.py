@@ -33,6 +33,13 @@ class EndPoint:
         self.partial = plan.until_v is not None or plan.until_soc is not None
         self.resting = gauge.block is not None and self._must_rest(gauge.block)
 
+    def lies_below(self, block: Block, soc: Floats) -> bool:
+        """Whether the end point is known to lie under the pack's present state, so that a discharge would reach it."""
+        if self._until_v is not None and block.rest_v.mean() > self._until_v + END_POINT_MARGIN_V:
+            return True
+        unknown = self._gauge.flat and self._uncertainty_once_relaxed(block) > FLAT_UNCERTAINTY
+        return self._until_soc is not None and not unknown and soc.mean() > self._until_soc + _THERE_SOC
+
     def obstacle(self, block: Block, soc: Floats, *, arrived: bool = True) -> str:
         """Why the end point cannot be reached from here, if so. Being there already counts only with `arrived`."""
         rest_v, end_v = block.rest_v, self._until_v

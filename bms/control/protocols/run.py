@@ -8,10 +8,11 @@ import numpy as np
 
 from bms.control.charge import SPARE_CAPACITY, Charge
 from bms.control.commands import Plan
+from bms.control.end_point import EndPoint
 from bms.control.ending import Ending
 from bms.control.forecast import TimeLeft
 from bms.control.gauge import Gauge
-from bms.control.protocols.schedule import estimate, first_discharge, time_limit_s
+from bms.control.protocols.schedule import estimate, first_discharge, time_limit_s, to_end_point
 from bms.control.protocols.step import START_S, EndPointStep, LevelStep, StepRunner, StrategyStep
 from bms.control.readings import Finding, Sample
 from bms.control.settings import Settings
@@ -103,9 +104,16 @@ class Protocol(Strategy):
     def _begin(self, step: Step, sample: Sample) -> StepRunner:
         if step.action == "strategy" and self._build and self.gauge:
             return StrategyStep(step, self._settings, sample, self.gauge, *self._build(step.strategy, self._memory))
-        if step.action == "end-point":
-            return EndPointStep(step, self._settings, self._plan)
+        if step.action == "end-point" and self.gauge:
+            return EndPointStep(step, self._settings, self._plan, self.gauge)
         return LevelStep(step, self._settings, sample, self._done_s)
+
+
+def discharge_to_end_point(settings: Settings, plan: Plan, gauge: Gauge) -> Protocol | None:
+    """The protocol that reaches a plan's end point from above, if that is where the pack is."""
+    if gauge.block and gauge.soc is not None and EndPoint(settings, plan, gauge).lies_below(gauge.block, gauge.soc):
+        return Protocol(settings, plan, to_end_point(plan))
+    return None
 
 
 class ProtocolRun(Charge):
@@ -160,8 +168,8 @@ class ProtocolRun(Charge):
         super().close(outcome)
 
     def totals(self) -> dict[str, object]:
-        step = self.protocol.position()
-        return {**super().totals(), "expected_duration_s": round(self._expected_s), "step": step}
+        own = {"expected_duration_s": round(self._expected_s), "step": self.protocol.position()}
+        return {**super().totals(), "strategy": "protocol" if self.plan.protocol else "discharge", **own}
 
     def _note_measurement(self, measurement: Measurement) -> None:
         best = self.protocol.best

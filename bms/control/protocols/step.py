@@ -8,8 +8,10 @@ import numpy as np
 
 from bms.control.charge import Charge
 from bms.control.commands import Plan
+from bms.control.end_point import TOLERANCE_SOC, EndPoint
 from bms.control.ending import Ending
 from bms.control.gauge import Gauge
+from bms.control.governor import STORAGE_MARGIN_V
 from bms.control.protocols.schedule import amperes, time_limit_s, typical_discharge_a
 from bms.control.readings import Finding, Sample
 from bms.control.settings import Settings
@@ -27,8 +29,6 @@ HOLD_WITHIN_V = 0.002
 START_S = 15.0
 # A step that a limit holds under this share of its current for this long says so.
 HELD_BACK_SHARE, HELD_BACK_S = 0.9, 120.0
-# A discharge to an end point stops with the lowest cell this far under it at most, as a charge does with the highest.
-END_POINT_SPREAD_V = 0.05
 _FLOWING_C_RATE = 0.002
 
 
@@ -177,8 +177,9 @@ class EndPointStep(StepRunner):
 
     kind = "DCH"
 
-    def __init__(self, step: Step, settings: Settings, plan: Plan) -> None:
+    def __init__(self, step: Step, settings: Settings, plan: Plan, gauge: Gauge) -> None:
         super().__init__(step, settings)
+        self._gauge, self._end_point = gauge, EndPoint(settings, plan, gauge)
         self._until_v, self._until_soc = plan.until_v, plan.until_soc
         self._most_a = typical_discharge_a(settings)
         self._limit_s = (plan.max_hours or settings.limits.max_hours) * 3600.0
@@ -188,11 +189,17 @@ class EndPointStep(StepRunner):
             self._held_a.clear()
             return Proposal(0.0, self._no_bleed)
         self.duration_s += dt_s
+        if self._until_soc is not None and self._end_point.resting and self._gauge.block:
+            self._end_point.follow(self._gauge.block, sample.soc, self.duration_s)
+            return Proposal(0.0, self._no_bleed)
         settings, lowest, mean_v = self._settings, int(sample.cell_v.argmin()), float(sample.cell_v.mean())
-        floor_v = max(settings.empty_v, (self._until_v or 0.0) - END_POINT_SPREAD_V)
+        floor_v = max(settings.empty_v, (self._until_v or 0.0) - STORAGE_MARGIN_V)
         to_floor_v, to_end_v = float(sample.cell_v[lowest]) - floor_v, mean_v - (self._until_v or 0.0)
         wanted_a, done = self._hold(sample, min(to_floor_v, to_end_v), -sample.current_a, settings.end_current_a)
-        if self._until_soc is not None and sample.soc.mean() <= self._until_soc:
+        if self._until_soc is not None and (soc := float(sample.soc.mean())) < self._until_soc - TOLERANCE_SOC:
+            reason = f"the pack has turned out to be at {soc:.0%}, under the end point; start again to charge it"
+            self.ended_by, self.failure = "soc", Ending(Outcome.STOPPED, reason)
+        elif self._until_soc is not None and soc <= self._until_soc:
             self.ended_by, self.result = "soc", f"the pack was discharged to the end point of {self._until_soc:.0%}"
         elif done and to_end_v <= 2 * HOLD_WITHIN_V:
             self.ended_by, self.result = (
