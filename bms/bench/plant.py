@@ -1,10 +1,13 @@
 """What the virtual bench needs of its cells, and the two kinds that it can have."""
 
 import math
+from pathlib import Path
 from typing import TYPE_CHECKING, Protocol
 
 from bms.bench.scenario import Scenario
 from bms.errors import InputError
+from bms.files.bpx import read_bpx
+from bms.files.text import exists, printable
 from models.base import Floats
 from models.cell import CellModel
 from models.dynamics import Cells
@@ -67,14 +70,17 @@ class CircuitCells(Cells):
         self.refresh()
 
 
-def parameter_set(name: str) -> "ParameterSet":
-    """One of PyBaMM's sets, or an `InputError` that says why it will not do."""
-    from models.physics.sets import UnusableSetError, load_set
+def parameter_set(source: str) -> "ParameterSet":
+    """One of PyBaMM's sets by its name, or a BPX file. An `InputError` says why one will not do."""
+    from models.physics.sets import UnusableSetError, load_set, set_from_bpx
 
+    path = Path(source)
     try:
-        return load_set(name)
+        if path.suffix or path.name != source or (exists(path) and not path.is_dir()):
+            return set_from_bpx(printable(path.name), read_bpx(path))
+        return load_set(source)
     except UnusableSetError as error:
-        raise InputError(str(error)) from error
+        raise InputError(printable(error)) from error
 
 
 def build_plant(scenario: Scenario) -> Plant:

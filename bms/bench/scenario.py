@@ -80,7 +80,7 @@ class Scenario:
     """A multiple of the realistic noise on voltages and temperatures."""
     bleed_ohm: float = BLEED_OHM
     pybamm_set: str | None = None
-    """The cells are PyBaMM's electrochemical model with this parameter set, scaled to the pack's capacities."""
+    """The cells are PyBaMM's electrochemical model with this parameter set or BPX file."""
     commands: tuple[TimedCommand, ...] = ()
     cell_file: str = REFERENCE_CELL
     parallel: int = 1

@@ -72,7 +72,7 @@ class ScenarioOptions:
     cells: Annotated[int | None, _bench("Cells in series; 24 by default.", "N", min=6, max=168)] = None
     cell: Annotated[str | None, _bench("A shipped cell, or a cell file; reference by default.", "NAME|FILE")] = None
     true_cell: Annotated[str | None, _bench("Simulate this cell while control assumes --cell.", "NAME|FILE")] = None
-    plant: Annotated[str | None, _bench("Simulate PyBaMM's electrochemical cells.", "pybamm:SET")] = None
+    plant: Annotated[str | None, _bench("PyBaMM's cells, from a parameter set or a BPX file.", "pybamm:SET")] = None
     parallel: Annotated[int | None, _bench("Cells in each parallel group; 1 by default.", "N", min=1, max=1000)] = None
     bleed_ohm: Annotated[float | None, _bench("Each cell's bleed resistor; 330 by default.", "R")] = None
     ideal_sensors: Annotated[bool, _bench("No offsets or noise.", None, "--ideal-sensors")] = False
@@ -155,8 +155,6 @@ class ScenarioOptions:
             raise InputError("expected one of --ideal-sensors and --sensor-noise")
 
     def _pybamm_set(self) -> str | None:
-        from bms.bench.plant import parameter_set
-
         if self.plant is None:
             return None
         kind, _, name = self.plant.partition(":")
@@ -165,7 +163,7 @@ class ScenarioOptions:
         if self.true_cell:
             raise InputError("expected one of --plant and --true-cell")
         require_extra("physics")
-        return parameter_set(name.strip()).name
+        return name.strip()
 
     def _rehearsed(self) -> "Config | None":
         from bms.config import load_config, load_settings

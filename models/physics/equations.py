@@ -23,7 +23,7 @@ _POINTS_PER_KNOT = 16
 # Kinetics are exponential in a potential, on a scale of 50 mV, so Newton's method overshoots if it moves further.
 _LARGEST_MOVE_V = 0.04
 _CONVERGED_V = 2e-4
-_MAX_ITERATIONS = 60
+_MAX_ITERATIONS = 30
 # Outside these, an electrode is empty or full, and PyBaMM's curves run off to infinity.
 VALID_V = (1.0, 5.0)
 # So does the heat of mixing, a little sooner. This is what 10C gives at an overpotential of 1 V.

@@ -8,12 +8,18 @@ from functools import lru_cache
 from typing import Any
 
 import pybamm
+from pydantic import ValidationError
 
 from models.physics.equations import Equations, discretise
 from models.physics.rest import RestCurve
 
 HIGHEST_FULL_V = 4.2
 _THERMAL_KEYS = ("Cell volume [m3]", "Separator density [kg.m-3]", "Separator specific heat capacity [J.kg-1.K-1]")
+# What PyBaMM and CasADi raise for parameters that are missing or make no sense.
+_MODEL_ERRORS = (
+    *(LookupError, ValueError, TypeError, AttributeError, ArithmeticError, RuntimeError),
+    *(pybamm.OptionError, pybamm.ModelError, pybamm.GeometryError, pybamm.DomainError, pybamm.SolverError),
+)
 
 
 class UnusableSetError(ValueError):
@@ -37,9 +43,8 @@ class ParameterSet:
             self.full_v = min(float(values["Open-circuit voltage at 100% SOC [V]"]), HIGHEST_FULL_V)
             nominal_ah = float(values["Nominal cell capacity [A.h]"])
             self.rest = RestCurve(self.equations, nominal_ah, self.empty_v, self.full_v)
-        except (LookupError, ValueError, TypeError, ArithmeticError, pybamm.OptionError, pybamm.ModelError) as error:
-            reason = str(error.args[0] if error.args else error).strip().partition("\n")[0]
-            raise UnusableSetError(f"{name} cannot be simulated: {reason:.200}") from error
+        except _MODEL_ERRORS as error:
+            raise UnusableSetError(f"{name} cannot be simulated: {_reason(error)}") from error
 
 
 def model_options(values: Any) -> dict[str, Any]:
@@ -84,6 +89,26 @@ def load_set(name: str) -> ParameterSet:
     if any("lithium metal electrode" in key.lower() for key in values) and "Negative electrode porosity" not in values:
         raise UnusableSetError(f"{known} is a half cell, with lithium metal for its anode")
     return ParameterSet(known, values)
+
+
+def set_from_bpx(name: str, document: dict[str, Any]) -> ParameterSet:
+    """A set from a BPX file's content, which must hold no expression: the `bpx` package would run it as Python."""
+    try:
+        with quietly():
+            values = pybamm.ParameterValues.create_from_bpx_obj(document)
+    except ValidationError as error:
+        first = error.errors()[0]
+        where = ": ".join(map(str, first["loc"]))
+        raise UnusableSetError(f"{name} is not valid BPX: {where:.200}: {first['msg']:.200}") from error
+    except _MODEL_ERRORS as error:
+        raise UnusableSetError(f"{name} cannot be read by PyBaMM: {_reason(error)}") from error
+    return ParameterSet(name, values)
+
+
+def _reason(error: Exception) -> str:
+    if isinstance(error, ZeroDivisionError):
+        return "a parameter that the model divides by, such as a conductivity, is 0"
+    return str(error.args[0] if error.args else error).strip().partition("\n")[0][:200]
 
 
 @contextmanager
