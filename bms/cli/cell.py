@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
+from bms.cli import cell_from_pybamm
 from bms.cli.common import JsonFlag, print_json, require_extra
 
 command = typer.Typer(no_args_is_help=True, help="Describe a cell from its data sheet, show its file, or export it.")
@@ -133,3 +134,6 @@ def export(
         print(f"Wrote {out}. A discharge is positive there. To load it:\n\n{loader}")
         for warning in warnings:
             print(f"warning: {warning}", file=sys.stderr)
+
+
+command.command("from-pybamm")(cell_from_pybamm.command)
