@@ -97,14 +97,14 @@ def highest_v_when_deaf(scenario, after_s, *, follow=True, unattended_s=_UNATTEN
 
 
 def deaf(options, family):
-    """The supply stops hearing in a charge, with no interlock, and is left for half an hour."""
+    """The supply stops hearing 1 to 120 s into a charge, with no interlock, and is left for half an hour."""
     for follow in (False, True):
         highest_v = []
         for seed in range(options.runs):
             draw = random.Random(seed)
             soc, pack = draw.uniform(0.6, 0.93), draw.choice(("paper", "worn", "matched"))
             scenario = bench(options, family, seed, soc, pack, interlock_wired=False)
-            highest_v.append(highest_v_when_deaf(scenario, draw.uniform(5, 120), follow=follow))
+            highest_v.append(highest_v_when_deaf(scenario, 120 ** draw.random(), follow=follow))
         over = sum(volts > 4.25 for volts in highest_v)
         yield f"{'following' if follow else 'fixed'} limit: highest {max(highest_v):.4f} V, {over} past 4.25 V"
 

@@ -95,7 +95,8 @@ class InstrumentWorker:
         """The latest reading, and what has been found wrong since the last call or is wrong still."""
         findings = [self._passing.popleft() for _ in range(len(self._passing))]
         reading, standing, answered_s = self._reading, self._standing, self._driver.link.answered_s
-        if reading and answered_s > reading.time_s + _LONG_OPERATION_S:
+        # After a failure, a current that was once measured must not be passed off as fresh.
+        if reading and answered_s > reading.time_s + _LONG_OPERATION_S and (self._ready or not reading.output_on):
             # Starting and stopping take many queries and no poll, but each answer shows the link alive.
             reading = reading._replace(time_s=round(answered_s, 3))
         if reading and self._start_sent and self._wanted_a is None:

@@ -96,8 +96,14 @@ class Session:
 
     def after_stop(self) -> tuple[bool, str]:
         """Whether either of two looks finds the output on, and the current's set point."""
-        first, current, second = self._link.ask([self._output, ("CURR?", self.family.number_form), self._output])
-        return first in _ON or second in _ON, current
+        current: Query = ("CURR?", self.family.number_form)
+        if self._link.slow:  # The next stop must not wait for replies that cannot change the verdict.
+            if self.is_on():
+                return True, ""
+            set_a, second = self._link.ask([current, self._output])
+            return second in _ON, set_a
+        first, set_a, second = self._link.ask([self._output, current, self._output])
+        return first in _ON or second in _ON, set_a
 
     def clear(self) -> tuple[bool, tuple[str, ...]]:
         """Clear the alarms, and return the state."""
