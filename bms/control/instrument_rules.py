@@ -72,6 +72,8 @@ def judge_change(kind: Kind, setting: str) -> Finding:
     """A setting is no longer as it was configured."""
     if setting == "source":
         return Finding(f"{kind}-started-by-panel", f"the {kind} was taken out of remote control at its panel")
+    if setting == "identity":
+        return Finding(f"{kind}-power-cycle", f"another instrument answers in the {kind}'s place")
     return Finding(f"{kind}-power-cycle", f"the {kind}'s {setting} setting has changed")
 
 

@@ -21,6 +21,7 @@ LATE_REPLY_PATIENCE_S = 6.0
 _POLL_PHASE = 0.65
 _RECONNECT_S = 0.5
 _RECONFIGURE_S = 3.0
+_RESUMES_BEFORE_TIMING = 4
 _LONG_OPERATION_S = 1.0
 _SLACK_S = 1e-6
 _FAILURES = ((LinkError, Failure.NO_ANSWER), (UnsuitableError, Failure.UNSUITABLE), (InstrumentError, Failure.REFUSED))
@@ -50,8 +51,9 @@ class InstrumentWorker:
         self._wanted_s = self._poll_s = 0.0
         self._tolerance_a = self._rated_a = 0.0
         self._stop_wanted = self._clear_wanted = self._barred = self._closing = False
-        self._ready = self._starting = self._running = self._start_sent = self._link_lost = False
-        self._watched, self._may_be_slow = False, True
+        self._ready = self._starting = self._running = self._start_sent = self._watched = False
+        self._resumable = self._too_slow = False
+        self._link_failures = 0
         runtime.spawn(self.kind, self._work)
 
     @property
@@ -171,7 +173,8 @@ class InstrumentWorker:
         self._standing = finding
         self._passing.append(finding)
         if failure in (Failure.NO_ANSWER, Failure.BUG):
-            self.off_since_s, self._link_lost = None, True
+            self.off_since_s = None
+        self._resumable = failure is Failure.NO_ANSWER and (self._ready or self._resumable)
         if self._running:
             self._stop_wanted = True
         self._barred = True
@@ -207,25 +210,36 @@ class InstrumentWorker:
                 self._after_sound_poll()
 
     def _connect(self) -> None:
-        driver = self._driver
         try:
-            self.rating = rating = driver.connect(audit=self._link_lost)
+            if not (self._resumable and self._resume()):
+                self._set_up()
         except LinkError as error:
-            # A dead link is waited for only once, so that the stop is sent again often.
-            if self._may_be_slow and (reply_s := driver.link.time_late_reply(LATE_REPLY_PATIENCE_S)):
+            # Listening for a late reply takes seconds, so a link that may only be dead for a moment is first retried.
+            self._link_failures += 1
+            due = self._link_failures == (_RESUMES_BEFORE_TIMING if self._resumable else 1) or self._too_slow
+            reply_s = self._driver.link.time_late_reply(LATE_REPLY_PATIENCE_S) if due else None
+            self._too_slow = reply_s is not None
+            if reply_s is not None:
                 raise _SlowError(reply_s) from error
-            self._may_be_slow = False
             raise
-        finally:
-            if driver.changed_while_away:
-                self._passing.append(rules.judge_change(self.kind, driver.changed_while_away))
-                driver.changed_while_away = ""
+        self._ready, self._resumable, self._too_slow, self._link_failures, self._poll_s = True, False, False, 0, 0.0
+
+    def _resume(self) -> bool:
+        """After a lost link, whether the same instrument is there and still as it was set up."""
+        changed = "identity" if self._driver.link.stranger else self._driver.resume()
+        if changed:
+            self._resumable = False
+            self._passing.append(rules.judge_change(self.kind, changed))
+        else:
+            self._note_off()
+        return not changed
+
+    def _set_up(self) -> None:
+        self.rating = rating = self._driver.connect()
         self._note_off()
-        self._link_lost, self._may_be_slow = False, True
         self._configure(rating)
         self._tolerance_a = round(rating.current_tolerance_a, 5)
         self._rated_a = rating.most_current_a(self._settings.cells * self._settings.limits.ceiling_v)
-        self._ready, self._poll_s = True, 0.0
 
     def _stop(self) -> None:
         self._note_command()

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from itertools import groupby
 from typing import NamedTuple, TypeVar
 
 from drivers.scpi.errors import UnknownInstrumentError
@@ -75,7 +76,5 @@ def recognise(identity: str, families: Iterable[AnyFamily], kind: str) -> tuple[
 
 
 def stop_lines(families: Iterable[Family]) -> tuple[str, ...]:
-    """Every family's stop in turn, for an instrument that is not yet known. One that another repeats is sent once."""
-    stops = list(dict.fromkeys(family.stop for family in families))
-    covered = [stop for stop in stops if any(other != stop == other[: len(stop)] for other in stops)]
-    return tuple(line for stop in stops if stop not in covered for line in stop)
+    """Every family's stop in turn, for an instrument that is not yet known. No line is sent twice running."""
+    return tuple(line for line, _ in groupby(line for family in families for line in family.stop))

@@ -19,7 +19,7 @@ WATCHDOG_S = 3
 """Longer than any gap between messages in a sound run, and inside the 4 s allowed after the computer dies."""
 
 _BRISK_S = 0.1  # How soon CURR 0 follows the first stop, in case that was ignored.
-_STOP_ATTEMPTS = 3
+_STOP_ATTEMPTS, _SLOW_STOP_ATTEMPTS = 3, 2
 _START_WAIT_S, _START_POLL_S = 2.0, 0.1
 _LONGEST_PERIOD_WAIT_S = 10.0
 
@@ -51,8 +51,6 @@ class Instrument(Generic[AnyFamily]):
         """The most that `set_current` takes."""
         self.writes = 0
         """How many times a setting has been changed since `configure`."""
-        self.changed_while_away = ""
-        """A setting that `connect(audit=True)` found changed. The owner empties this once it has taken note."""
         self._clock, self._families, self._settle_s = clock, families, settle_s
         self._family: AnyFamily = families[0]
         self._session = Session(self.link, self._family, settle_s)
@@ -60,7 +58,6 @@ class Instrument(Generic[AnyFamily]):
         self._rating: Rating | None = None
         self._poller: Poller | None = None
         self._settings: dict[str, Setting] = {}  # Only what has been read back. Empty until configured.
-        self._earlier: tuple[str, list[Setting]] = ("", [])  # The identity and settings before a reconnection.
         self._watchdog_from_s: float | None = None
         self._started = False
         self._forget_family()
@@ -86,14 +83,8 @@ class Instrument(Generic[AnyFamily]):
         setting = self._settings.get(name)
         return setting.value if setting else None
 
-    def connect(self, *, audit: bool = False) -> Rating:
-        """Stop the output, whatever the instrument turns out to be, and read its rating.
-
-        With `audit`, the same unit as before is first checked for the settings that it was left with.
-        """
-        if self._rating and self._settings:
-            kept = [setting for name, setting in self._settings.items() if name not in (CURRENT, WATCHDOG)]
-            self._earlier = self._rating.identity, kept
+    def connect(self) -> Rating:
+        """Stop the output, whatever the instrument turns out to be, and read its rating."""
         self._reset()
         self._forget_family()
         self._send_stop(self._session.settle_s)
@@ -104,16 +95,18 @@ class Instrument(Generic[AnyFamily]):
         self._adopt(family)
         if self._session.first_look():
             self.stop()
-        same = audit and identity == self._earlier[0]
-        changed = next(filter(self._session.has_changed, self._earlier[1] if same else ()), None)
-        if changed:
-            self.changed_while_away = changed.name
-        self._earlier = "", []
         for line in family.greeting:
             self._session.send(line)
         self._rating = self._session.read_rating(identity, match)
         self._poller = Poller(self.link, self._session, self._rating, self._settings)
         return self._rating
+
+    def resume(self) -> str:
+        """After a `LinkError`: stop the output, and name a setting that has changed meanwhile, if any has."""
+        self._configured()
+        self.stop()
+        self._polling().forget()
+        return self._polling().audit(self._settings.values())
 
     def set_current(self, current_a: float) -> None:
         """Set the current, unless it is the step already held."""
@@ -206,10 +199,11 @@ class Instrument(Generic[AnyFamily]):
         period = Setting("watchdog period", watchdog.period, WATCHDOG_S)
         applied = [session.apply(setting) for setting in (period, *watchdog.settings)]
         wait_s = old_s if old_s > WATCHDOG_S else 0.0
-        self._watchdog_from_s = self._clock.now_s() + wait_s
         if 0 < wait_s <= _LONGEST_PERIOD_WAIT_S:
             self.link.hold(wait_s)
             self.link.wait_ready()
+            wait_s = 0.0
+        self._watchdog_from_s = self._clock.now_s() + wait_s
         return applied
 
     def _switch_on(self) -> bool:
@@ -250,7 +244,8 @@ class Instrument(Generic[AnyFamily]):
         settle_s = self._session.settle_s
         pause_s = min(settle_s, _BRISK_S)
         zero = current_setting(self._rating, 0.0) if self._rating else None
-        for _ in range(_STOP_ATTEMPTS):
+        attempts = _SLOW_STOP_ATTEMPTS if self.link.slow else _STOP_ATTEMPTS
+        for _ in range(attempts):
             self._send_stop(pause_s)
             self.link.wait_ready()
             self.link.interrupt(("CURR 0",), max(pause_s, settle_s - pause_s))
@@ -261,7 +256,7 @@ class Instrument(Generic[AnyFamily]):
                 return
             pause_s = settle_s
         if on:
-            raise InstrumentError(f"the {self.kind} is still on after {_STOP_ATTEMPTS} STOP commands")
+            raise InstrumentError(f"the {self.kind} is still on after {attempts} STOP commands")
         raise InstrumentError(f"the {self.kind} is off, but its current is still set to {current}")
 
     def _send_stop(self, pause_s: float) -> None:

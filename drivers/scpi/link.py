@@ -25,6 +25,7 @@ _SLICE_S = 0.05  # The longest wait without asking whether to abort.
 _INSTANT_S = 1e-6  # A shorter wait might not move the clock at all.
 _QUIET_S = 0.05
 _REPEAT_S = 0.2
+_RESTOP_S = 1.0
 _TRANSIT_S = 0.05  # The longest reply takes this long on the wire at 19200 baud, on top of the instrument's own time.
 _STOP_GAP_S = 0.03  # Between the lines of a stop. EA units are given 20 ms after a setting.
 _SLOW_S = 0.075  # With replies slower than this, a whole poll and a setting no longer fit in one second.
@@ -54,6 +55,8 @@ class ScpiLink:
         self.reply_s = 0.0
         """How long a reply takes: the shorter of the last two, so that one late reply does not count."""
         self.slow = False
+        self.stranger = False
+        """Whether another instrument has answered in place of the one that was identified."""
         self.answered_s = -math.inf
         """When the last valid reply came."""
         self._last_reply_s: float | None = None
@@ -102,7 +105,7 @@ class ScpiLink:
 
     def identify(self) -> str:
         """Get in step with whatever is there. Its identity is read twice, and is required from then on."""
-        self._identity = ""
+        self._identity, self.stranger = "", False
         for _ in range(2):
             self._resync()
             (identity,) = self.ask([("*IDN?", _IDENTITY)])
@@ -196,25 +199,25 @@ class ScpiLink:
         each_s = self._reply_timeout_s if self._last_reply_s is None else self.reply_s * self.slow
         wait_s = max(_REPEAT_S, (2 if self.slow else 1) * each_s + _TRANSIT_S)
         deadline_s = self._clock.now_s() + max(_RESYNC_TIMEOUTS * self._reply_timeout_s, 2 * wait_s)
+        deadline_s += _STOP_GAP_S * (len(self.stop_lines) - 1) * self._stopping
         # A port on which nothing has been asked is kept: it may still be sending the opening stop.
         reopen = not self._open or bool(self._marker or self._owed)
         problem = "*IDN? was not answered"
         while (now_s := self._clock.now_s()) < deadline_s - _INSTANT_S:
-            repeat_s = min(now_s + wait_s, deadline_s)
             try:
                 if reopen:
                     self._reopen()
                     reopen = False
                     if self._stopping:
                         self._write_all(self.stop_lines)
-                if self._seek_identity(repeat_s):
+                if self._seek_identity(min(self._clock.now_s() + wait_s, deadline_s)):
                     self._require_silence(deadline_s)
                     self._in_step = True
                     return
             except PortError as error:
                 self.close()
                 reopen, problem = True, str(error)
-                self._pause_until(repeat_s)
+                self._pause_until(min(now_s + wait_s, deadline_s))
             except _OutOfStepError as error:
                 problem = str(error)
         raise LinkError(f"no valid answer from the {self.kind}: {problem}")
@@ -233,14 +236,18 @@ class ScpiLink:
                 return False
             self._check_abort()
             if self._identity and _IDENTITY.fullmatch(line):
+                self.stranger = True
                 self._pause_until(deadline_s)
                 raise _OutOfStepError(f"another instrument answers: {line!r}")
         return False
 
     def _await_identity(self, patience_s: float) -> bool:
         deadline_s = self._clock.now_s() + patience_s
-        while (line := self._read_line(deadline_s)) is not None:
-            if self._is_identity(line):
+        while (now_s := self._clock.now_s()) < deadline_s - _INSTANT_S:
+            line = self._read_line(min(now_s + _RESTOP_S, deadline_s))
+            if line is None:  # A link that was dead may be back, and the output may still be on.
+                self._write_all(self.stop_lines)
+            elif self._is_identity(line):
                 return True
             self._check_abort()
         return False

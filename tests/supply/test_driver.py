@@ -7,7 +7,8 @@ import pytest
 
 from drivers.emulators.supply import SupplyQuirks
 from drivers.magna import SupplyError, SupplyUnsuitableError
-from tests.supply.rig import FAMILY_QUIRKS, PACK, Rig
+from tests.supply.rig import PACK, Rig
+from tests.supply.test_conformance import FAMILY_SWITCHES
 
 QUIRKS = [
     {},
@@ -42,7 +43,7 @@ every_quirk = pytest.mark.parametrize("quirks", QUIRKS, ids=str)
 
 
 def test_every_quirk_is_tried():
-    tried = {name for quirks in (*QUIRKS, *FAMILY_QUIRKS) for name in quirks}
+    tried = {name for quirks in QUIRKS for name in quirks} | FAMILY_SWITCHES
     assert tried == {field.name for field in fields(SupplyQuirks)}
 
 
