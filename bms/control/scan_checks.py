@@ -9,7 +9,7 @@ from bms.control.frozen_monitor import FrozenMonitorCheck
 from bms.control.heating import HEATING_K, FastHeatingCheck, SelfHeatingCheck
 from bms.control.history import History
 from bms.control.limits import check_limits
-from bms.control.noise import NoiseMeter
+from bms.control.noise import NOISY_V, NoiseMeter
 from bms.control.plausibility import Plausibility
 from bms.control.readings import Finding, Scan
 from bms.control.self_discharge import RunningFlatCheck, SelfDischargeCheck
@@ -44,6 +44,7 @@ class ScanChecks:
         self._running_flat = RunningFlatCheck(settings)
         self._brisk_a = LOOK_AHEAD_C_RATE * settings.cell.capacity_ah
         self._no_bleed = np.zeros(settings.cells, dtype=bool)
+        self._mean_step_v = np.zeros(settings.cells)
         self._last: Scan | None = None
         self._coming_v: Floats | None = None
         self._flowed_s, self._was_changed = -_IDLE_AFTER_S, False
@@ -114,10 +115,13 @@ class ScanChecks:
 
     def _lone_rise_v(self, last: Scan, scan: Scan) -> Floats | None:
         """How far a cell that is running away from the others will have risen by the time that the current is down."""
-        step_v = scan.cell_v - last.cell_v
+        step_v, noise_v = scan.cell_v - last.cell_v, self.noise_meter.noise.cell_v
+        if noise_v > NOISY_V:
+            # This leaves the steps with 0.6 times a reading's noise, where they had 1.4 times.
+            step_v = self._mean_step_v = (self._mean_step_v + step_v) / 2
         steps_v = sorted(step_v.tolist())
         # A step of current moves a sound cell by up to twice what it moves the median.
-        usual_v = 2 * max(steps_v[len(steps_v) // 2], 0.0) + LONE_RISE_V + 2 * self.noise_meter.noise.cell_v
+        usual_v = 2 * max(steps_v[len(steps_v) // 2], 0.0) + LONE_RISE_V + noise_v
         return LOOK_AHEAD_SCANS * np.maximum(step_v - usual_v, 0.0) if steps_v[-1] > usual_v else None
 
     def _notice_change(self, last: Scan | None, scan: Scan, *, idle: bool) -> None:
