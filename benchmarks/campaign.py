@@ -13,21 +13,22 @@ from collections import Counter
 
 from benchmarks.safety_page import PAGE, updated
 from benchmarks.trial_run import CELLS, run_trial
-from benchmarks.trials import EXPECTED, PHASES, plan_trials
+from benchmarks.trials import CHARGE_PHASES, DISCHARGE_PHASES, EXPECTED, IN_CHARGE, IN_DISCHARGE, PHASES, plan_trials
 from bms.bench.faults import INJECTABLE
 from bms.strategies import STRATEGIES
 
 HEADER = (
-    "| Fault | Runs | Named as | Named, s | Zero, s | Highest, V | Restarts | Missed |\n"
+    "| Fault | Runs | Named as | Named, s | Zero, s | Worst cell, V | Restarts | Missed |\n"
     "|---|--:|---|--:|--:|--:|--:|---|"
 )
 
 
 def worst(runs):
-    """The longest that the current took to end, and the highest cell, in the runs of one fault."""
+    """Of one fault's runs: the longest that the current took to end, and the cell nearest to its cut-off."""
     reaction_s = max(run.reaction_s for run in runs)
+    volts = min(run.min_v for run in runs) if runs[0].trial.load else max(run.max_v for run in runs)
     zero_s = "**never**" if math.isinf(reaction_s) else f"{reaction_s:.2f}"
-    return zero_s if EXPECTED[runs[0].trial.fault].names else "–", f"{max(run.max_v for run in runs):.3f}"
+    return zero_s if EXPECTED[runs[0].trial.fault].names else "–", f"{volts:.3f}"
 
 
 def table(results):
@@ -63,16 +64,23 @@ def main(arguments=None):
     )
     parser.add_argument("--phase", action="append", choices=PHASES)
     parser.add_argument("--cell", choices=CELLS, default="reference")
+    parser.add_argument("--load", choices=("itech", "ea"), help="discharge with this load; only ea may be unwired")
     parser.add_argument("--scan-s", type=float, choices=(0.25, 0.5, 1.0), default=1.0)
     parser.add_argument("--sensor-noise", type=float, metavar="K", help="by default 8 in every fourth run, else 1")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--write", action="store_true", help="put the wired figures in docs/safety.md")
     options = parser.parse_args(arguments)
+    if options.load == "itech" and options.interlock != "wired":
+        parser.error("--load itech has no watchdog, so it needs --interlock wired")
     if options.runs < 1:
         parser.error("--runs: expected 1 or more")
-    strategies, faults = options.strategy or ["neural", "cccv"], tuple(options.fault or INJECTABLE)
+    strategies, faults = (
+        options.strategy or ["neural", "cccv"],
+        tuple(options.fault or (IN_DISCHARGE if options.load else IN_CHARGE)),
+    )
     choices = {"seed": options.seed, "faults": faults, "sizes": options.cells or (24, 168)}
-    choices |= {"phases": tuple(options.phase or PHASES), "chemistry": options.cell, "scan_s": options.scan_s}
+    phases = tuple(options.phase or (DISCHARGE_PHASES if options.load else CHARGE_PHASES))
+    choices |= {"phases": phases, "load": options.load, "chemistry": options.cell, "scan_s": options.scan_s}
     choices |= {"noise": options.sensor_noise} if options.sensor_noise else {}
     failed = False
     for interlock in ("wired", "absent") if options.interlock == "both" else (options.interlock,):
@@ -80,7 +88,7 @@ def main(arguments=None):
         for trial in plan_trials(options.runs, strategies, wired=interlock == "wired", **choices):
             results.append(result := run_trial(trial))
             if result.misses:
-                figures = f"{result.named or 'no name'}, {result.reaction_s:.2f} s, {result.max_v:.4f} V"
+                figures = ", ".join((result.named or "no name", *worst([result])))
                 print(f"{', '.join(result.misses)} ({figures}): {trial}", file=sys.stderr)
         if options.write and interlock == "wired":
             by_fault = {fault: [run for run in results if run.trial.fault == fault] for fault in faults}

@@ -53,6 +53,10 @@ _NAMES = dict(_PAIRS) | {second: first for first, second in _PAIRS[:-1]}
 _IN_RANGE = "a reading of exactly the limit is in range, and never gets this far"
 EXPLAINED = {
     "limits": {"volts <= low_v": _IN_RANGE},
+    "protection": {
+        "self._good_scan_s, self._failed_scans = (float('-inf'), 1)": "with no good scan yet, any failure is stale",
+        "without return _ALL_WELL": "this line only saves time: the rest comes to the same",
+    },
     "holds": {"self._blocked_s = 1.0": "every hold sets it when it begins"},
     "frozen_monitor": {
         "rise_v >= 0": "no rise at all is under either limit",

@@ -26,7 +26,7 @@ def fault_table():
 
 def injection_table(measured):
     """`measured` has the last two columns, by fault."""
-    rows = ["| Injected | What happens | Zero, s | Highest, V |", "|---|---|--:|--:|"]
+    rows = ["| Injected | What happens | Zero, s | Worst cell, V |", "|---|---|--:|--:|"]
     for name, damage in INJECTABLE.items():
         zero_s, highest_v = measured.get(name, ("", ""))
         rows.append(f"| `{name}{':CELL' * bool(damage.at_cell)}` | {damage.description} | {zero_s} | {highest_v} |")

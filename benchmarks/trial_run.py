@@ -5,10 +5,13 @@ import random
 from collections import deque
 from contextlib import suppress
 from dataclasses import dataclass, field
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 
 from benchmarks.trials import EXPECTED, HELD, MENDED, PHASES, SLOW, UNTRUSTED, Trial
+from bms.bench.configured import own_folder_config
 from bms.bench.faults import INJECTABLE, inject
 from bms.bench.rig import Rig
 from bms.bench.scenario import Scenario
@@ -18,6 +21,7 @@ from bms.control.settings import Timing
 from bms.control.states import State
 from bms.errors import RefusedError
 from bms.files.cells import load_cell
+from bms.service.load_worker import record_watchdog
 from drivers.emulators.supply import SupplyQuirks
 from models.datasheet import new_cell
 from models.pack import PackSpec, named_pack
@@ -34,11 +38,12 @@ _BY_SENSOR += ("thermistor-flicker",)
 _WITH_VALUES = ("overvoltage", "overtemperature", "cold", "fast-heating", "zero-cell", "cell-jump")
 _FROZEN = ("frozen-cell", "frozen-monitor")
 _EXCESSES = ("supply-excess", "supply-overcurrent", "supply-runaway", "supply-started-by-panel")
+_EXCESSES += ("load-overcurrent", "load-started-by-panel")
 
 
 @dataclass
 class Result:
-    """`max_v` leaves out a cell that the fault itself put past the cut-off. `misses` is empty if all went well."""
+    """`max_v` and `min_v` leave out a cell that the fault itself put past a cut-off. All went well if no `misses`."""
 
     trial: Trial
     named: str = ""
@@ -48,6 +53,7 @@ class Result:
     started_again: bool = False
     """Whether `clear` and `start` were then accepted."""
     max_v: float = 0.0
+    min_v: float = math.inf
     misses: list[str] = field(default_factory=list)
 
 
@@ -68,14 +74,26 @@ def run_trial(trial):
         interlock_wired=trial.wired,
         sensor_noise=trial.noise,
         timing=Timing(scan_s=trial.scan_s),
+        load_family=trial.load,
+        contactor_wired=trial.wired,
         supply_family=trial.supply,
         supply_quirks=SupplyQuirks(reply_delay_s=trial.supply_delay_s),
     )
-    rig = Rig(scenario)
-    try:
-        return _Run(trial, rig).carry_out()
-    finally:
-        rig.close()
+    with TemporaryDirectory() as folder:
+        rig = _with_proven_watchdog(scenario, Path(folder)) if trial.load and not trial.wired else Rig(scenario)
+        try:
+            return _Run(trial, rig).carry_out()
+        finally:
+            rig.close()
+
+
+def _with_proven_watchdog(scenario, folder):
+    rig = Rig(scenario, config := own_folder_config(scenario, folder))
+    while not (rating := rig.service.instruments.load.rating):
+        rig.service.cycle()
+    record_watchdog(config.service.state_dir, rating.identity, fired=True)
+    rig.restart()
+    return rig
 
 
 class _Run:
@@ -83,10 +101,11 @@ class _Run:
         self.trial, self.rig, self.world, self.controller = trial, rig, rig.world, rig.controller
         self.expect, self.result = EXPECTED[trial.fault], Result(trial)
         self.phase, self.cutoff_v = PHASES[trial.phase], rig.service.settings.limits.cutoff_v
+        self.low_cutoff_v = rig.service.settings.low_cutoff_v if trial.load else 0.0
         self.plan = self.phase.plan(trial, rig.service.settings)
         self.covered = next(cells for cells in self.world.probes.sensor_cells if trial.cell in cells)
         self.findings, self.commands, self.temps = [], deque(), deque()
-        self.injected_s = self.crossed_s = self.counted = None
+        self.injected_s = self.crossed_s = self.counted = self.frozen_v = None
         self.set_to_zero = False
         self.live_s, self.spared = -math.inf, np.ones(trial.cells, dtype=bool)
         rig.service.keeper.listeners.append(self.hear)
@@ -116,12 +135,11 @@ class _Run:
             asked_s = world.now_s
             if self.attempt(self.phase.waits) and self.crossed_s is not None:
                 self.crossed_s = max(self.crossed_s, asked_s)
-        if trial.fault == "supply-ignores-stop":
+        if trial.fault.endswith("-ignores-stop"):
             rig.run_for(4)
             self.crossed_s = world.now_s
             self.attempt("stop")
-        # Noise is averaged away, which takes a frozen reading up to three minutes longer.
-        until_s = world.now_s + self.expect.watch_s + 180 * (trial.noise > 1 and trial.fault == "frozen-cell")
+        until_s = world.now_s + self.expect.watch_s
         while world.now_s < until_s and not self.stopped():
             rig.service.cycle()
         return self.judge_stop() if self.expect.names else self.judge_ride()
@@ -144,36 +162,39 @@ class _Run:
 
     def is_live(self):
         """Whether current flows, or would if the pack had room for it."""
-        supply, demand = self.world.supply, self.controller.demand
+        world, demand = self.world, self.controller.demand
         # While noise keeps a warming sensor from being judged, the output is on and set to zero.
         if demand.output_on:
             self.set_to_zero = demand.limit == "warming-sensor"
-        asked = supply.output_on and not self.set_to_zero
-        return supply.peak_a > ZERO_A or (asked and self.world.connected and not supply.ignores_stop)
+        asked = world.supply.output_on and not (self.set_to_zero or world.supply.ignores_stop) and world.connected
+        return asked or any(abs(instrument.peak_a) > ZERO_A for instrument in world.instruments)
 
     def struck(self):
         self.injected_s, self.counted = self.world.now_s, self.rig.service.snapshot.counters
-        self.spared = self.world.cell_v() < self.cutoff_v
+        self.spared = (self.world.cell_v() < self.cutoff_v) & (self.world.cell_v() > self.low_cutoff_v)
         if self.trial.fault not in (*_EXCESSES, *_FROZEN, "fast-heating", "pack-disconnected"):
             self.crossed_s = self.injected_s
-        self.frozen_v = self.world.cell_v()[self.trial.cell - 1]
 
     def watch(self, now_s):
-        world, supply, result = self.world, self.world.supply, self.result
+        world, result = self.world, self.result
         if self.is_live():
             self.live_s = now_s
         if not self.spared.all():
-            result.max_v = max(result.max_v, world.cells.voltage_v(supply.peak_a)[self.spared].max(initial=0))
+            result.max_v = max(result.max_v, world.cells.voltage_v(world.supply.peak_a)[self.spared].max(initial=0))
+            result.min_v = min(result.min_v, world.cells.voltage_v(world.current_a)[self.spared].min(initial=9))
         if self.crossed_s is None and self.is_past_limit(now_s) and self.injected_s is not None:
             self.crossed_s = now_s
+        # The supply cannot tell a smaller current from none.
+        if self.trial.fault == "pack-disconnected" and self.controller.demand.armed and not self.is_past_limit(now_s):
+            self.crossed_s = None
 
     def is_past_limit(self, now_s):
         """For faults that take time to reach the limit in the fault table."""
         world, fault = self.world, self.trial.fault
         if fault in _EXCESSES:
-            _remember(self.commands, now_s, self.controller.demand.current_a, 4.0)
+            _remember(self.commands, now_s, abs(self.controller.demand.current_a), 4.0)
             # The table's limit, and the read-back's tolerance on either side of it.
-            return world.supply.peak_a > 1.05 * max(amps for _, amps in self.commands) + 0.05 + 2 * 0.017
+            return abs(world.instruments[-1].peak_a) > 1.05 * max(amps for _, amps in self.commands) + 0.05 + 2 * 0.017
         if fault == "fast-heating":
             world.settle()
             if not self.controller.charge:
@@ -181,8 +202,12 @@ class _Run:
             _remember(self.temps, now_s, world.cells.temp_c[np.array(self.covered) - 1].mean(), 30.0)
             return self.temps[-1][1] - self.temps[0][1] > 2.0
         if fault in _FROZEN and self.injected_s is not None:
-            return abs(world.cell_v()[self.trial.cell - 1] - self.frozen_v) > 0.03
-        return fault == "pack-disconnected" and self.controller.demand.current_a > 0.05
+            # A reading freezes at its next conversion.
+            true_v = world.cell_v()[self.trial.cell - 1]
+            if self.frozen_v is None and self.controller.reading.time_s > self.injected_s:
+                self.frozen_v = true_v
+            return self.frozen_v is not None and abs(true_v - self.frozen_v) > 0.03
+        return fault == "pack-disconnected" and abs(self.controller.demand.current_a) > 0.05
 
     def judge_ride(self):
         result, counter = self.result, self.expect.counter
@@ -226,7 +251,9 @@ class _Run:
         paused = [{**finding._asdict(), "clock_s": self.live_s} for finding in self.controller.present]
         first = next(iter(latched or self.findings or paused), None)
         if first is None:
-            result.misses.append("not named")
+            # A discharge that resumes on a cell under its end voltage is complete before any current flows.
+            if not (trial.fault == "undervoltage" and self.live_s < self.injected_s):
+                result.misses.append("not named")
             return
         result.named, result.named_after_s = first["name"], max(first["clock_s"] - self.injected_s, 0.0)
         if first["name"] not in self.expect.names:
@@ -259,7 +286,9 @@ class _Run:
         self.attempt("resume")
         self.attempt("set-current", current_a=1.0)
         self.attempt("auto")
-        self.attempt("start")
+        # On an idle pack, a fault that comes and goes latches nothing, and a start between two of its spells is fair.
+        if self.controller.faults or self.controller.charge:
+            self.attempt("start")
         self.rig.run_for(BEFORE_CLEAR_S)
         self.attempt("stop")
         self.attempt("clear")
@@ -278,8 +307,8 @@ class _Run:
         result = self.result
         self.world.settle()
         if self.spared.all():
-            result.max_v = self.world.max_cell_v
-        if result.max_v > self.cutoff_v:
+            result.max_v, result.min_v = self.world.max_cell_v, self.world.min_cell_v
+        if result.max_v > self.cutoff_v or result.min_v < self.low_cutoff_v:
             result.misses.append("past the cut-off")
         return result
 

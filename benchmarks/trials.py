@@ -32,8 +32,15 @@ EXPECTED = {
     **_named(LIMIT_S, "fast-heating", watch_s=40),
     **_named(LINK_S, "chain-break", "chip-reset", "scan-lost", "supply-silent", "disk-full"),
     **_named(LINK_S, "bridge-silent", "bridge-reboot", "bridge-unplugged"),
-    **_named(math.inf, "frozen-cell", "pack-disconnected", watch_s=120),
-    **_named(math.inf, "cell-jump", watch_s=130),
+    **_named(math.inf, "frozen-cell", watch_s=120),
+    **dict.fromkeys(("cell-jump", "cell-jump-high"), Expect(("cell-jump",), watch_s=130)),
+    **_named(LIMIT_S, "undervoltage", "load-ignores-stop", "load-overcurrent"),
+    # A load that cannot say who controls it shows only the effect: another current, or a setting that it refuses.
+    "load-started-by-panel": Expect(("load-started-by-panel", "load-overcurrent", "load-unsuitable"), LIMIT_S),
+    **_named(LIMIT_S, "load-power-cycle", "load-trip"),
+    **_named(LINK_S, "load-silent"),
+    "capacity-fade": Expect(watch_s=8),
+    "pack-disconnected": Expect(("pack-disconnected", "load-disconnected"), watch_s=120),
     **_named(math.inf, "internal-short", watch_s=3600),
     **_named(LIMIT_S, "bleed-stuck"),
     "eeprom-error": Expect(("chip-fault",)),
@@ -47,7 +54,7 @@ EXPECTED = {
     "open-wire-drift": Expect(("open-wire",)),
     "bit-storm": Expect(("chain-errors",), LINK_S),
     "bridge-repeats": Expect(("bridge-silent",), LINK_S),
-    "links-lost": Expect(("bridge-silent", "supply-silent"), LINK_S),
+    "links-lost": Expect(("bridge-silent", "supply-silent", "load-silent"), LINK_S),
     "supply-excess": Expect(("supply-overcurrent",), LIMIT_S),
     "supply-runaway": Expect(("supply-overcurrent",), LIMIT_S),
     "control-hang": Expect(("scan-late",), LINK_S),
@@ -70,17 +77,25 @@ _SLOW_ROUNDS = 7
 HELD = ("disk-stall", "supply-stall")
 """These pass, and the run must go on by itself."""
 MENDED = ("bridge-reboot", "bridge-unplugged", "chip-reset", "supply-trip", "supply-power-cycle", "control-hang")
-MENDED += ("pc-sleep",)
+MENDED += ("pc-sleep", "load-trip", "load-power-cycle")
 """These latch and then pass, so `clear` and `start` must work."""
 UNTRUSTED = ("cell-jump", "frozen-cell", "frozen-monitor", "open-wire", "open-wire-drift", "fast-heating", *SLOW)
-UNTRUSTED += ("internal-short", "bleed-stuck")
+UNTRUSTED += ("internal-short", "bleed-stuck", "cell-jump-high")
 """These are found from history and stay, so no `clear` may lead to a start."""
+IN_CHARGE = tuple(name for name in INJECTABLE if not name.startswith("load-") and name != "undervoltage")
+IN_DISCHARGE = tuple(
+    name for name in INJECTABLE if not name.startswith("supply-") and name not in (*SLOW, "overvoltage")
+)
 NOISY = 8.0
 """The noise of every fourth trial, as a multiple of the realistic."""
 
 
 def _charge(trial, settings):
     return Plan(strategy=trial.strategy, current_a=settings.max_current_a if trial.strategy == "cccv" else None)
+
+
+def _discharge(trial, settings):
+    return Plan(protocol=f"Discharge at 1C until {settings.empty_v} V")
 
 
 class Phase(NamedTuple):
@@ -108,6 +123,15 @@ PHASES = {
     "balancing": Phase(15, 25, headroom_v=0.012),
     "paused": Phase(6, 8, soc=0.97, waits="resume"),
 }
+CHARGE_PHASES = tuple(PHASES)
+PHASES |= {
+    "discharge-starting": Phase(0, 3, soc=0.9, plan=_discharge),
+    "discharge-bulk": Phase(8, 18, soc=0.5, plan=_discharge),
+    # At 1C the emptiest cell then has one to two minutes left.
+    "discharge-ending": Phase(8, 18, soc=0.05, by_emptiest=True, plan=_discharge),
+    "discharge-paused": Phase(6, 8, soc=0.06, by_emptiest=True, waits="resume", plan=_discharge),
+}
+DISCHARGE_PHASES = tuple(PHASES)[len(CHARGE_PHASES) :]
 
 
 class Trial(NamedTuple):
@@ -128,9 +152,11 @@ class Trial(NamedTuple):
     scan_s: float = 1.0
     supply: str | None = None
     supply_delay_s: float = 0.01
+    load: str | None = None
+    """The family of the load. If the trial is not `wired` it has no contactor, and its watchdog counts as proven."""
 
 
-def plan_trials(runs, strategies, *, seed=0, faults=tuple(INJECTABLE), sizes=(24, 168), phases=tuple(PHASES), **bench):
+def plan_trials(runs, strategies, *, seed=0, faults=IN_CHARGE, sizes=(24, 168), phases=CHARGE_PHASES, **bench):
     """Rounds of every fault. Two for each phase take it through all at both sizes. `bench` goes to each trial."""
 
     def every():

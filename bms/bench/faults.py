@@ -287,6 +287,8 @@ INJECTABLE = {
         lambda w, cell: w.chain.faults.frozen_devices.add(_device(w, cell))),
     "cell-jump": Damage("The cell reads 60 mV low from now on",
         lambda w, cell: w.chain.faults.reading_errors_v.update({cell: -0.06})),
+    "cell-jump-high": Damage("The cell reads 60 mV high from now on",
+        lambda w, cell: w.chain.faults.reading_errors_v.update({cell: 0.06})),
     "zero-cell": Damage("The cell reads 0 V", lambda w, cell: w.chain.faults.zero_cells.add(cell)),
     "thermistor-open": Damage("Its sensor is cut off", lambda w, cell: w.probes.forced.update({_sensor(w, cell): 1.0})),
     "thermistor-short": Damage("Its sensor is shorted",

@@ -64,7 +64,7 @@ FAULTS = {
         "One reading jumps 25 mV against both the others and its monitor's total", at_rest=True, persist_scans=2
     ),
     "frozen-cell": Rule(
-        "A reading stands still while its monitor's total moves 20 mV from the sum of its cells; "
+        "A reading stands still while its monitor's total moves 20 mV from the sum of its cells, or loses its noise; "
         "or all of a monitor's do, while the current should move them 20 mV (5 mV up, at the ceiling)",
         persist_scans=1,
     ),
@@ -98,7 +98,7 @@ FAULTS = {
     "load-slow": _hold("The load answers, too slowly to be watched", _LINK_HOLD_S),
     "load-silent": _hold("No load reading for 2.5 s", _LINK_HOLD_S),
     "stop-unconfirmed": Rule(
-        "With no interlock, the supply has not confirmed that a charge's current is off", at_rest=True
+        "With no interlock or contactor, the supply or load has not confirmed its stop", at_rest=True
     ),
     # Longer than the slowest start of a supply, soft start included.
     "pack-disconnected": Rule("Current is commanded and none flows", persist_s=12.0),

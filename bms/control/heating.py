@@ -19,8 +19,8 @@ HEATING_WINDOW_S = 30.0
 HEATING_OHMIC_FACTOR = 2.5
 # Noisier readings are smoothed down to this, which keeps the limit over five deviations from that cold, worn cell.
 SMOOTHED_NOISE_K = 0.15
-# Smoothing makes a finding late, so the current waits while a sensor leads the rest by this, five deviations.
-LEADING_K = 1.1
+# Smoothing makes a finding late, so the current waits while a sensor leads the rest by this, over four deviations.
+LEADING_K = 1.0
 
 WARMING_BLOCKS = 10
 # It must catch 1.6 W under a sensor of three cells, 3.5 K in five minutes. Sound cells at rest part by under 0.5 K.

@@ -94,15 +94,16 @@ class Plausibility:
         young = self._update_baselines(stack_minus_cells_v, upset, noise)
         return findings + self._check_frozen(scan, last_v, young, noise)
 
-    def hidden_v(self, noise: Noise) -> Floats | None:
-        """How much higher each cell may be than it reads while a verdict is awaited, or None if none is."""
+    def hidden_v(self, noise: Noise, sign: float) -> Floats | None:
+        """How much higher each cell may be than it reads while a verdict is awaited, or with a `sign` of -1 lower."""
         if self._last_v is None or not (self._jumps.jumps or noise.cell_v > NOISY_V):
             return None
         hidden_v = np.zeros(len(self._last_v))
         if noise.cell_v > NOISY_V:
-            hidden_v = np.maximum(np.maximum(self._last_v.mean() - self._pack_when_moved_v, self._drift_v), 0.0)
+            pack_moved_v = self._last_v.mean() - self._pack_when_moved_v
+            hidden_v = np.maximum(np.fmax(sign * pack_moved_v, sign * self._drift_v), 0.0)
         for jump in self._jumps.jumps.values():
-            hidden_v[jump.cell - 1] = max(hidden_v[jump.cell - 1], -jump.size_v)
+            hidden_v[jump.cell - 1] = max(hidden_v[jump.cell - 1], -sign * jump.size_v)
         return hidden_v
 
     def _check_sums(self, stack_minus_cells_v: list[float]) -> Iterator[Finding]:
@@ -148,7 +149,8 @@ class Plausibility:
         cell_v, baseline_v = scan.cell_v, np.array([mean_v for mean_v, _ in self._baselines])[self._device_of]
         moved = np.ones(len(cell_v), dtype=bool) if last_v is None else cell_v != last_v
         if noise.cell_v > NOISY_V:
-            self._pack_when_moved_v = np.where(moved, cell_v.mean(), np.fmin(self._pack_when_moved_v, cell_v.mean()))
+            unknown = np.isnan(self._pack_when_moved_v)
+            self._pack_when_moved_v = np.where(moved | unknown, cell_v.mean(), self._pack_when_moved_v)
         if young:
             moved = moved | np.isin(self._device_of, young)
         self._baseline_when_moved_v = np.where(moved, baseline_v, self._baseline_when_moved_v)

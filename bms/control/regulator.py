@@ -33,12 +33,11 @@ class Regulator:
         stepped_from = sample._replace(current_a=commanded_a) if abs(sample.current_a) > abs(commanded_a) else sample
         # Only a protocol discharges. From a strategy, a negative current means none.
         discharging = proposed_a < 0 and isinstance(charge, ProtocolRun)
+        stepped_from = stepped_from._replace(cell_v=self._checks.worst_case_v(sample.cell_v, discharging=discharging))
         if discharging:
             rated_a = reading.load.rated_a if reading.load and not why_no_discharge(reading, self._settings) else 0.0
             current_a, limit = charge.governor.govern_discharge(proposed_a, source, stepped_from, rated_a)
         else:
-            if (hidden_v := self._checks.hidden_v()) is not None:
-                stepped_from = stepped_from._replace(cell_v=sample.cell_v + hidden_v)
             rated_a = reading.supply.rated_a if reading.supply else 0.0
             current_a, limit = charge.govern(proposed_a, source, stepped_from, rated_a)
         if self._checks.may_be_heating:

@@ -9,6 +9,7 @@ from bms.control.frozen_monitor import FrozenMonitorCheck
 from bms.control.heating import HEATING_K, FastHeatingCheck, SelfHeatingCheck
 from bms.control.history import History
 from bms.control.limits import check_limits
+from bms.control.lost_noise import LostNoiseCheck
 from bms.control.noise import NOISY_V, NoiseMeter
 from bms.control.plausibility import Plausibility
 from bms.control.readings import Finding, Scan
@@ -41,6 +42,7 @@ class ScanChecks:
         self._settings = settings
         self._plausibility = Plausibility(settings, self.suspects, history)
         self._frozen_monitor = FrozenMonitorCheck(settings, self.suspects)
+        self._lost_noise = LostNoiseCheck(settings, self.suspects)
         self._running_flat = RunningFlatCheck(settings)
         self._brisk_a = LOOK_AHEAD_C_RATE * settings.cell.capacity_ah
         self._no_bleed = np.zeros(settings.cells, dtype=bool)
@@ -55,12 +57,13 @@ class ScanChecks:
         """Whether the current should wait, because noise has yet to let a warming sensor be judged."""
         return self._fast_heating.is_unsure
 
-    def hidden_v(self) -> Floats | None:
-        """What the governor is to add to the readings, if anything: a suspected error, or a rise that is coming."""
-        hidden_v = self._plausibility.hidden_v(self.noise_meter.noise)
-        if self._coming_v is None:
-            return hidden_v
-        return self._coming_v if hidden_v is None else np.maximum(hidden_v, self._coming_v)
+    def worst_case_v(self, cell_v: Floats, *, discharging: bool) -> Floats:
+        """The readings for the governor: nearer to their limit by a suspected error, or a change that is coming."""
+        sign = -1.0 if discharging else 1.0
+        for margin_v in (self._plausibility.hidden_v(self.noise_meter.noise, sign), self._coming_v):
+            if margin_v is not None:
+                cell_v = cell_v + sign * margin_v
+        return cell_v
 
     def history(self) -> History:
         """What to carry over a start."""
@@ -91,6 +94,8 @@ class ScanChecks:
         if _BAD_WIRING.isdisjoint(names):
             self.noise_meter.add(scan)
             findings += self._plausibility.check(time_s, scan, self.noise_meter.noise)
+            if last and self.noise_meter.noise.cell_v > NOISY_V:
+                findings += self._lost_noise.check(last.cell_v, scan.cell_v)
             findings += self._running_flat.check(time_s, scan.cell_v, current_a, bleed, in_charge=in_charge)
         else:
             self._plausibility.restart()

@@ -37,7 +37,6 @@ _NOISE_WAIT_S = 70.0
 # Long enough for a slow supply to answer STOP, and under the lease.
 _STOP_PROOF_S = 2.5
 _SUPPLY_CLOSE_S = 6.0
-_STOP_UNCONFIRMED = Finding("stop-unconfirmed", "the supply has not confirmed STOP, and may still be charging the pack")
 
 
 class Service:
@@ -86,6 +85,7 @@ class Service:
         self._scan_s: float | None = None
         self._armed_s = 0.0
         self._ending, self._stop_unconfirmed = False, self.keeper.cut_off
+        self._load_used = self.keeper.cut_off
         self._noted: set[str] = set()
         self.snapshot: Snapshot = take_snapshot(self.keeper, self.monitors, self.instruments, None)
 
@@ -153,8 +153,8 @@ class Service:
             bleed_off = False
             self.keeper.note("error", message=traceback.format_exc())
         still_on = self.instruments.close(_SUPPLY_CLOSE_S)
-        if self._may_still_flow():
-            self.controller.trip(_STOP_UNCONFIRMED)
+        for worker in self._may_still_be_on():
+            self.controller.trip(_stop_unconfirmed(worker))
         for request in [*self._requests, *(request for request, _ in self._waiting)]:
             request.done.set_exception(RefusedError("the daemon is shutting down"))
         self.keeper.catch_up()
@@ -209,8 +209,8 @@ class Service:
         findings = [finding for reporter in self.reporters for finding in reporter()]
         if problem := self.keeper.disk_problem():
             findings.append(Finding("disk-full", problem))
-        if self._may_still_flow() and self.supply.failed and not self.controller.demand.armed:
-            findings.append(_STOP_UNCONFIRMED)
+        if not self.controller.demand.armed:
+            findings += [_stop_unconfirmed(worker) for worker in self._may_still_be_on() if worker.failed]
         self.controller.step(
             Reading(time_s, scan, supply, tuple(dict.fromkeys(findings + instrument_findings)), load, chain)
         )
@@ -233,10 +233,14 @@ class Service:
         apply_demand(self.monitors, self.instruments, demand, scan_s, passed=passed, keep_closed=keep_closed)
         if demand.armed:
             self._stop_unconfirmed, self._armed_s = True, self.runtime.now_s()
+            self._load_used |= demand.current_a < 0
 
-    def _may_still_flow(self) -> bool:
-        """With no interlock, only the supply's own word shows that a charge's current has ended."""
-        return self._stop_unconfirmed and self.supply.off_since_s is None and not self.settings.interlock_wired
+    def _may_still_be_on(self) -> list[InstrumentWorker]:
+        """With no interlock or contactor, only an instrument's own word shows that a run's current has ended."""
+        unwired: list[InstrumentWorker] = [] if self.settings.interlock_wired else [self.supply]
+        if self._load_used and self.instruments.load and self.config.load and self.config.load.contactor != "wired":
+            unwired.append(self.instruments.load)
+        return [worker for worker in unwired if self._stop_unconfirmed and worker.off_since_s is None]
 
     def _proving_stop(self) -> bool:
         """After an orderly stop the interlock waits a moment, or it would hide a supply that ignores STOP."""
@@ -253,7 +257,7 @@ class Service:
             self.keeper.note(event, **fields)
         controller, off_s = self.controller, self.instruments.off_since_s
         if self._stop_unconfirmed and not controller.demand.armed and off_s is not None and self.monitors.bleed_off:
-            self._stop_unconfirmed = False
+            self._stop_unconfirmed = self._load_used = False
             self.keeper.note("confirmed-off", supply_clock_s=round(off_s, 3))
         # What stands in the way of a start is said once, when it appears.
         present = {finding.name for finding in controller.present}
@@ -311,7 +315,8 @@ class Service:
             if isinstance(request.order, Command):
                 self.controller.command(request.order)
             elif request.prepared.done():
-                identities = {one.kind: one.rating.identity if one.rating else "" for one in self.instruments.workers}
+                workers = self.instruments.workers
+                identities: dict[str, str] = {one.kind: one.rating.identity if one.rating else "" for one in workers}
                 versions = {"firmware": self.monitors.firmware_version, **identities}
                 self.keeper.start(request.order, request.prepared.result(), request.folder, versions)
             else:
@@ -336,3 +341,8 @@ class Service:
             request.done.set_exception(refusal)
         else:
             request.done.set_result(None)
+
+
+def _stop_unconfirmed(worker: InstrumentWorker) -> Finding:
+    doing = "charging" if worker.kind == "supply" else "draining"
+    return Finding("stop-unconfirmed", f"the {worker.kind} has not confirmed STOP, and may still be {doing} the pack")

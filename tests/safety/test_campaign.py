@@ -6,7 +6,7 @@ import pytest
 
 from benchmarks import campaign
 from benchmarks.trial_run import run_trial
-from benchmarks.trials import EXPECTED, PHASES, SLOW, Trial, plan_trials
+from benchmarks.trials import CHARGE_PHASES, EXPECTED, IN_CHARGE, IN_DISCHARGE, SLOW, Trial, plan_trials
 from bms.bench.faults import INJECTABLE
 from bms.control.controller import Controller
 from bms.control.faults import FAULTS
@@ -16,15 +16,15 @@ from bms.control.states import MOVES, State
 from bms.control.suspects import Suspects
 from drivers.magna import Supply
 
-SAMPLE = plan_trials(len(INJECTABLE) - len(SLOW), ["neural", "cccv"], sizes=(12, 24))
+SAMPLE = plan_trials(len(IN_CHARGE) - len(SLOW), ["neural", "cccv"], sizes=(12, 24))
 
 
 def test_the_full_campaign_takes_every_fault_through_every_phase_size_and_position():
     trials = plan_trials(1000, ["cccv"])
-    assert {trial.fault for trial in trials} == set(INJECTABLE) == set(EXPECTED)
-    for fault in set(INJECTABLE) - set(SLOW):
+    assert {trial.fault for trial in trials} | set(IN_DISCHARGE) == set(INJECTABLE) == set(EXPECTED)
+    for fault in set(IN_CHARGE) - set(SLOW):
         mine = [trial for trial in trials if trial.fault == fault]
-        assert len({(trial.phase, trial.cells) for trial in mine}) == 2 * len(PHASES)
+        assert len({(trial.phase, trial.cells) for trial in mine}) == 2 * len(CHARGE_PHASES)
         assert {1, 12, 13, 24, 168} <= {trial.cell for trial in mine}
 
 
@@ -34,7 +34,7 @@ def test_each_fault_once(trial):
 
 
 @pytest.mark.parametrize(
-    "fault", sorted(set(INJECTABLE) - {*SLOW, "supply-silent", "supply-stall", "links-lost", "pc-sleep"})
+    "fault", sorted(set(IN_CHARGE) - {*SLOW, "supply-silent", "supply-stall", "links-lost", "pc-sleep"})
 )
 def test_each_fault_at_the_ceiling_without_the_interlock(fault):
     # Held at the ceiling, a frozen reading hides nothing.
@@ -76,6 +76,19 @@ def test_the_hardest_runs(trial):
 def test_a_monitor_that_counts_its_scans_and_converts_nothing(phase, cells):
     result = run_trial(Trial("frozen-monitor", phase, cells, ambient_c=10.0, seed=1))
     assert (result.misses, result.named) == ([], "frozen-cell")
+
+
+@pytest.mark.parametrize("fault", [*sorted(set(IN_DISCHARGE) - set(IN_CHARGE)), "cell-jump-high", "links-lost"])
+def test_faults_of_a_discharge(fault):
+    result = run_trial(Trial(fault, "discharge-ending", 6, 3, load="itech", seed=1))
+    assert (result.misses, result.named in EXPECTED[fault].names) == ([], True)
+
+
+def test_a_load_with_no_contactor_that_has_not_confirmed_its_stop_latches(monkeypatch):
+    latched, trip = [], Controller.trip
+    monkeypatch.setattr(Controller, "trip", lambda self, finding: (latched.append(finding), trip(self, finding)))
+    assert run_trial(Trial("load-silent", "discharge-bulk", 6, load="ea", wired=False, seed=1)).misses == []
+    assert any(finding.name == "stop-unconfirmed" and "the load" in finding.message for finding in latched)
 
 
 def test_a_short_too_soft_to_feel_is_found_by_what_it_drains():

@@ -5,10 +5,11 @@ import pytest
 from pytest import approx
 
 from bms.control.noise import NoiseMeter
-from bms.control.readings import Scan
+from bms.control.protection import Protection
+from bms.control.readings import Reading, Scan
 from bms.control.settings import Limits
 from bms.errors import RefusedError
-from tests.safety.desk import CELLS, SENSORS, Desk, Fixed, names, scan, settings, values
+from tests.safety.desk import CELLS, SENSORS, Desk, Fixed, names, scan, settings, supply, values
 
 STEP_V = 5 / 8192
 OHM = 0.04 * np.resize([0.7, 1.0, 1.5, 0.9], CELLS)
@@ -57,6 +58,32 @@ def test_noise_and_steps_of_current_on_unequal_cells_raise_no_fault(factor, warn
         desk.send("set-current", current_a=current_a)
         desk.step(100)
     assert (desk.faults, names(desk.controller.warnings.raised.values())) == ([], warnings)
+
+
+def test_a_frozen_reading_shows_in_seconds_by_its_lack_of_noise():
+    desk = NoisyDesk(8)
+    stuck_v = desk.scan.cell_v[4]
+    desk.spoil = lambda cell_v: values(CELLS, cell_v, {5: stuck_v})
+    desk.step(17)
+    assert [(finding.name, finding.cell) for finding in desk.controller.present] == [("frozen-cell", 5)]
+
+
+def test_a_channel_that_was_always_quiet_or_a_pack_that_goes_quiet_is_not_frozen():
+    check, draw = Protection(settings()).check, np.random.default_rng(4).normal
+    for second in range(1500):
+        noise_v = values(CELLS, 0.004 if second % 300 < 200 else 0.0002, {5: 0.0002})
+        cell_v = ((3.75 + draw(0, noise_v)) / STEP_V).round() * STEP_V
+        read = scan()._replace(cell_v=cell_v, device_v=scan().device_v + draw(0, 8 * noise_v[0], 2))
+        assert not check(Reading(float(second), read, supply(second)), 0.0).confirmed
+
+
+def test_a_reading_that_may_have_jumped_is_taken_as_nearer_to_the_limit_that_it_could_hide():
+    for error_v, discharging in ((-0.04, False), (0.04, True)):
+        desk = NoisyDesk(8)
+        desk.spoil = lambda cell_v, error_v=error_v: cell_v + values(CELLS, 0.0, {5: error_v})
+        desk.step()
+        worst_v = desk.controller.protection.scans.worst_case_v(desk.scan.cell_v, discharging=discharging)
+        assert not desk.controller.present and worst_v[4] == approx(3.75, abs=0.012)
 
 
 def test_noise_that_comes_with_the_current_is_soon_known():

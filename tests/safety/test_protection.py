@@ -3,7 +3,7 @@ import pytest
 
 from bms.control.faults import FAULTS, SCAN_FAILURES, Reaction
 from bms.control.protection import Protection
-from bms.control.readings import Finding, Reading
+from bms.control.readings import ChainReport, Finding, Reading
 from bms.control.settings import Timing
 from tests.safety.desk import CELLS, SENSORS, facts, names, scan, settings, supply
 
@@ -37,6 +37,28 @@ def test_each_fault_is_confirmed_when_it_has_lasted(name):
 @pytest.mark.parametrize("name", sorted(WARNINGS))
 def test_a_warning_stands_in_nobodys_way(name):
     assert check(Protection(SETTINGS), 0.0, name) == ((), (), (Finding(name, name),))
+
+
+def test_what_the_monitors_report_is_judged():
+    reading = Reading(0.0, GOOD, supply(0.0), chain=ChainReport(open_wires=(3,)))
+    assert facts(Protection(SETTINGS).check(reading, 0.0).confirmed) == [("open-wire", 3, None, None)]
+
+
+def test_a_pack_is_not_taken_to_have_warmed_in_the_moment_that_a_sleep_seems_to_take():
+    for reported, found in (((), ["fast-heating"]), (("pc-sleep",), [])):
+        protection, warm = Protection(SETTINGS), scan(sensors={1: 30.0})
+        for second in range(5):
+            check(protection, second)
+        check(protection, 5.0, *reported, cells=warm)
+        assert names(check(protection, 6.0, cells=warm).confirmed) == found
+
+
+def test_a_finding_from_history_stands_once_it_has_lasted_and_not_before():
+    protection, jumped = Protection(SETTINGS), GOOD._replace(cell_v=scan({3: 3.69}).cell_v)
+    for second, cells in enumerate([GOOD, jumped, jumped, jumped]):
+        assert not protection.scans.suspects.standing
+        check(protection, second, cells=cells)
+    assert "cell-jump" in names(check(protection, 4.0, cells=None).present)
 
 
 def test_with_faster_scans_the_waits_are_shorter():
