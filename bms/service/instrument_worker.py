@@ -100,7 +100,9 @@ class InstrumentWorker:
         # After a failure, a current that was once measured must not be passed off as fresh.
         if reading and answered_s > reading.time_s + _LONG_OPERATION_S and (self._ready or not reading.output_on):
             # Starting and stopping take many queries and no poll, but each answer shows the link alive.
-            reading = reading._replace(time_s=round(answered_s, 3))
+            # The old current must not pass for a new measurement of one that is no longer wanted.
+            current_a = min(reading.current_a, self._wanted_a or 0.0)
+            reading = reading._replace(time_s=round(answered_s, 3), current_a=current_a)
         if reading and self._start_sent and self._wanted_a is None:
             # A start that was cut short may have switched it on.
             reading = reading._replace(output_on=True)
