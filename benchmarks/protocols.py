@@ -67,7 +67,9 @@ def pybamm(_):
     import pybamm
 
     Path("steps.txt").write_text("\n".join(STEPS))
-    Path("pack.csv").write_text("cell,initial_soc,capacity_ah\n" + "".join(f"{n},0.7,2.6\n" for n in range(1, 7)))
+    Path("pack.csv").write_text(
+        "cell,initial_soc,capacity_ah,resistance_factor\n" + "".join(f"{n},0.7,2.6,1\n" for n in range(1, 7))
+    )
     ours = simulate("--protocol", "steps.txt", "--pack", "pack.csv", "--ideal-sensors")["steps"]
     bms("cell", "export", "reference", "--to", "pybamm", "--out", "values.json")
     values = pybamm.ParameterValues.from_json("values.json")
