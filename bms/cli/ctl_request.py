@@ -44,7 +44,7 @@ def send(verb: str, arguments: Mapping[str, object], given: Path | None, *, name
         if verb == "test-alert":
             print("Every hook ran. Check that the alert has reached you.")
     if stopping and not status["off_confirmed"]:
-        raise RefusedError("the daemon has stopped, but the supply or the bleed is NOT confirmed off; check by hand")
+        raise RefusedError("the daemon has stopped, but the current or the bleed is NOT confirmed off; check by hand")
 
 
 def _request(daemon: Client, verb: str, arguments: Mapping[str, object], config: Path) -> dict[str, Any]:

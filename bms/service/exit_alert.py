@@ -15,6 +15,7 @@ from bms.wording.phrases import bench_name
 
 # systemd starts a daemon again every 2 s, however often it crashes.
 _MAX_ALERTS, _WINDOW_S = 3, 3600.0
+_NOT_OFF = "THE SUPPLY IS NOT CONFIRMED OFF, or a load is not: check by hand"
 _SENT_FILE = "died-alerts.json"
 _DEFAULT_TIMEOUT_S = 30
 
@@ -23,7 +24,7 @@ def alert_if_died(config: Path, *, supply_off: bool) -> None:
     """Run the event hook if systemd reports an unclean end. A mistake elsewhere in the file does not prevent that."""
     if not (cause := _cause()):
         return
-    supply = "the supply is confirmed off" if supply_off else "THE SUPPLY IS NOT CONFIRMED OFF: check it by hand"
+    supply = "the supply is confirmed off" if supply_off else _NOT_OFF
     message = f"the daemon {cause}; {supply}"
     journal.say(message, journal.ERROR)
     try:

@@ -23,12 +23,12 @@ def alerts(status: Status, *, brief: bool = False) -> Iterator[Alert]:
     """`brief` is for the reply to a command, whose readings and supply have yet to follow it."""
     latched = [fault["name"] for fault in status["faults"]]
     if not (brief or status["state"] == "charging" or status["off_confirmed"] or status["manual_bleed"]):
-        yield Alert("WARNING:", "the supply or the bleed is NOT confirmed off; if this stays, check by hand", "bad")
+        yield Alert("WARNING:", "the current or the bleed is NOT confirmed off; if this stays, check by hand", "bad")
     # The first is the cause. The rest are mostly the other layers of protection acting on it.
     for index, fault in enumerate(status["faults"]):
         yield Alert("FAULT", _named(fault), "warn" if index else "bad")
     if latched:
-        done = "The supply and bleed are off. " * status["off_confirmed"]
+        done = "The current and bleed are off. " * status["off_confirmed"]
         yield Alert("", f"{done}Mend the cause, then: bms ctl clear", "plain")
     yield from _pause(status)
     if not brief:

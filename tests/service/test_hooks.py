@@ -106,7 +106,10 @@ def test_a_daemon_that_keeps_dying_is_reported_three_times(tmp_path, monkeypatch
         monkeypatch.setenv("SERVICE_RESULT", result)
         alert_if_died(config, supply_off=result != "watchdog")
     assert launched == [
-        (["page-me"], "the daemon hung, and was killed; THE SUPPLY IS NOT CONFIRMED OFF: check it by hand"),
+        (
+            ["page-me"],
+            "the daemon hung, and was killed; THE SUPPLY IS NOT CONFIRMED OFF, or a load is not: check by hand",
+        ),
         *[(["page-me"], "the daemon died (signal KILL); the supply is confirmed off")] * 2,
     ]
     assert capsys.readouterr().out.count("the daemon") == 5
