@@ -13,7 +13,7 @@ _STATE_TONES = {"charging": "busy", "paused": "warn", **OUTCOME_TONES}
 _NEAR_CUTOFF_V = 0.025
 _NEAR_CUTOFF_K = 5.0
 # Beyond this, a figure for the state of charge would promise more than is known.
-_VAGUE_SOC = 0.10
+_VAGUE_SOC = 0.20
 _BASES = {
     "current": "at this current",
     "bulk": "with top-off",
