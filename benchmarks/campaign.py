@@ -91,7 +91,8 @@ def main(arguments=None):
                 figures = ", ".join((result.named or "no name", *worst([result])))
                 print(f"{', '.join(result.misses)} ({figures}): {trial}", file=sys.stderr)
         if options.write and interlock == "wired":
-            by_fault = {fault: [run for run in results if run.trial.fault == fault] for fault in faults}
+            own = [fault for fault in faults if not (options.load and fault in IN_CHARGE)]
+            by_fault = {fault: [run for run in results if run.trial.fault == fault] for fault in own}
             PAGE.write_text(updated(PAGE.read_text(), {fault: worst(runs) for fault, runs in by_fault.items() if runs}))
         missed = sum(bool(result.misses) for result in results)
         failed |= interlock == "wired" and missed > 0
