@@ -69,6 +69,8 @@ def _limits_a(sample, settings, cells):
     cell, coldest_c = settings.cell, sample.temp_c.min()
     ohm = np.maximum(1.5 * cells.series_ohm, 0.5 * cell.total_ohm(1.0, coldest_c))
     yield sample.current_a + ((settings.limits.ceiling_v - sample.cell_v) / ohm).min()
+    if sample.cell_v.min() < settings.precharge_v:
+        yield 0.1 * cell.capacity_ah
     if np.isfinite(coldest_c):
         yield cell.charge_limit_a(sample.soc.max(), coldest_c)
         yield cell.max_charge_a * min(coldest_c / 10, (44.5 - sample.temp_c.max()) / 4.5)
