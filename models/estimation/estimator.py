@@ -1,80 +1,108 @@
-"""Each cell's state of charge, capacity and resistance, from readings alone.
+"""Each cell's capacity and resistance, and how far it is ahead of the mean cell, from readings alone.
 
-One extended Kalman filter follows the mean cell, and one for each cell follows how it differs from the mean. Whatever
-is wrong with the cell model or the current reading is nearly the same for every cell, so it stays in the first, and the
-differences, which decide the bleed, come out far more exactly than the model is known.
+One extended Kalman filter follows the mean cell along the cell file's curve, and one for each cell follows how it
+differs from the mean. That is very exact while the file fits. Once the mean cell shows that it does not, estimates that
+need no curve take over for the rest of the charge: `differences` and `capacity`. Both run from the start.
 """
 
 import numpy as np
 
-from models.base import Floats
+from models.base import Flags, Floats
 from models.cell import CellModel
 from models.dynamics import Cells
 from models.estimation.blocks import Rest
+from models.estimation.capacity import PRIOR_SD, CapacityCount, Counted
+from models.estimation.differences import Differences
 from models.estimation.kalman import Covariance
-from models.estimation.room import RoomDrift
 from models.estimation.sensors import SensorMap
-from models.estimation.state import Block, Figures, PackState, Prior, from_mean, pack_mean
+from models.estimation.state import (
+    CELL_SDS,
+    FILL,
+    MISFIT,
+    OFFSET,
+    OHM,
+    OHM_BOUNDS,
+    SLOW,
+    SOC,
+    Block,
+    Figures,
+    PackState,
+    Prior,
+    from_mean,
+    pack_mean,
+)
+from models.estimation.temperatures import Temperatures
 
-# The states. FILL is nominal over true capacity, OHM multiplies every resistance, SLOW is a further share of the RC
-# pairs' voltage, OFFSET the channel's fixed error, and MISFIT an error of the model that fades as the charge moves on.
-SOC, FILL, OHM, SLOW, OFFSET, MISFIT = range(6)
-_MEAN_SDS = (0.03, 0.08, 0.3, 0.2, 0.001, 0.003)
-_CELL_SDS = (0.02, 0.012, 0.15, 0.03, 0.002, 0.0002)
-FILL_PRIOR_SD = _CELL_SDS[FILL]
-_FILL_BOUNDS, _OHM_BOUNDS, _SLOW_BOUNDS = (0.5, 2.5), (0.1, 10.0), (-1.0, 3.0)
+_MEAN_SDS = (0.03, PRIOR_SD, 0.3, 0.2, 0.001, 0.003)
+_BOUNDS = {FILL: (0.5, 2.5), OHM: OHM_BOUNDS, SLOW: (-0.8, 3.0)}
 
 BLEED_DUTY = 0.97
 _BLEED_ERROR = 0.3
 _SCAN_NOISE_V = 0.0006
 _MEAN_NOISE_V = 0.001
-_MEAN_MISFIT_V = 0.004
-_CELL_MISFIT_V = 0.0002
-_MISFIT_FADE_SOC = 0.08
-_MISFIT_FADE_S = 3600.0
-# The curve's slope is taken to be wrong by this share, and by all of itself once the mean cell misfits by this much.
-_SLOPE_ERROR = 0.03
-_LOST_MISFIT_V = 0.03
-_FITS_V = 0.01
-_LOST_FADE_SOC = 0.3
-_LOST_ROOM_PER_V = 0.25
+_MEAN_MISFIT_V, _CELL_MISFIT_V = 0.004, 0.0002
+_MISFIT_FADE_SOC, _MISFIT_FADE_S = 0.08, 3600.0
+# Even a file that fits has its slope wrong by this much, and its resistance misplaced by this much charge.
+_SLOPE_ERROR_V, _OHM_ERROR_SOC = 0.015, 0.002
 _TYPICAL_SLOPE_V = 0.5
-_OHM_DOUBT_SOC = 0.002
-_HEAT_MEMORY_S = 150.0
-_TRUSTED_NOISE_K = 0.04
+
+# A true curve misfits by about 2 mV at most, even with capacity 10 % and resistance 30 % off. One from a data sheet
+# misfits by 30 to 150 mV. Where the curve is steeper than this slope, a misfit is reported as that much less.
+FITS_V, _STEEP_V = 0.004, 1.5
+# With a wrong file, this share of the drop may be wrong.
+_DROP_ERROR = 0.3
+# The errors of `differences` are correlated, which makes them this much larger than it reckons. Capacities are then
+# never known better than this share, nor resistances than that.
+_DIFFERENCES_SD_FACTOR, _LEAST_CAPACITY_SD, _LEAST_SERIES_SD = 1.3, 0.003, 0.01
 
 
 class Estimator:
-    """Starts from a block of readings, best taken at rest. Cost and memory grow linearly with the cells."""
+    """Starts from a block of readings at rest. Cost and memory grow linearly with the cells.
+
+    `trusted` is False for a model that is known beforehand to be rough.
+    """
 
     def __init__(
-        self, cell: CellModel, sensors: SensorMap, bleed_ohm: float, first: Block, rest: Rest | None = None
+        self,
+        cell: CellModel,
+        sensors: SensorMap,
+        bleed_ohm: float,
+        first: Block,
+        rest: Rest | None = None,
+        *,
+        trusted: bool = True,
     ) -> None:
-        self._cell, self._sensors, self._bleed_ohm = cell, sensors, bleed_ohm
-        self._ocv_table = cell.ocv_table()
-        self._ohm_slopes = _ohm_slopes(cell)
-        self._first_c = sensors.to_cells(first.temp_c)
-        pair_v, pair_sd_v = _polarisation(cell, rest, float(self._first_c.mean()))
-        soc = cell.soc_at(first.cell_v - first.current_a * cell.series.at(0.5, self._first_c) - sum(pair_v))
-        self._twin = Cells(cell, soc, ambient_c=self._first_c)
+        self._cell, self._bleed_ohm = cell, bleed_ohm
+        self._ocv_table, self._ohm_slopes = cell.ocv_table(), _ohm_slopes(cell)
+        first_c = sensors.to_cells(first.temp_c)
+        pair_v, self._relaxing_v = _polarisation(cell, rest, float(first_c.mean()))
+        rest_v = first.cell_v - first.current_a * cell.series.at(0.5, first_c) - sum(pair_v)
+        soc = cell.soc_at(rest_v)
+        self._twin = Cells(cell, soc, ambient_c=first_c)
         self._twin.pair_v = [np.full_like(soc, volts) for volts in pair_v]
         self._twin.refresh()
-        self._room = RoomDrift(cell, (*soc.shape[:-1], 1), rest.temperature if rest else None)
-        self._states = np.zeros((len(_CELL_SDS), *soc.shape))
+        self._temperatures = Temperatures(self._twin, sensors, rest.temperature if rest else None)
+
+        mean_soc = pack_mean(soc)
+        self._states = np.zeros((len(CELL_SDS), *soc.shape))
         self._states[SOC], self._states[FILL], self._states[OHM] = soc, 1.0, 1.0
-        self._mean = Covariance(_MEAN_SDS, (*soc.shape[:-1], 1))
-        self._each = Covariance(_CELL_SDS, soc.shape)
-        self._mean.widen(MISFIT, pair_sd_v**2)
-        self._mean.widen(SOC, min(pair_sd_v / _TYPICAL_SLOPE_V, 0.2) ** 2)
-        self._lost_v = np.zeros((*soc.shape[:-1], 1))
-        self._unmodelled_w = np.zeros_like(soc)
+        self._mean, self._each = Covariance(_MEAN_SDS, mean_soc.shape), Covariance(CELL_SDS, soc.shape)
+        self._mean.widen(MISFIT, self._relaxing_v**2)
+        self._mean.widen(SOC, min(self._relaxing_v / _TYPICAL_SLOPE_V, 0.2) ** 2)
+        slope_v = (cell.ocv_at(mean_soc + 0.005) - cell.ocv_at(mean_soc - 0.005)) / 0.01
+        self._differences = Differences(rest_v, slope_v)
+        self._count = CapacityCount(cell, pack_mean(rest_v), self._relaxing_v)
+        self._drop_v = np.zeros_like(mean_soc)
+        self.misfit_v: Floats = np.zeros_like(mean_soc)
+        """The furthest that the mean cell has been from the model."""
+        self.trusted: Flags = np.full(mean_soc.shape, trusted)
         self._correct(first)
 
     def update(self, block: Block) -> None:
         """Take in the readings since the last block."""
         bleed_a = block.bleed_share * block.cell_v * (BLEED_DUTY / self._bleed_ohm)
         self._advance(block.current_a, bleed_a, block.dt_s - block.age_s)
-        self._follow_room(block)
+        self._temperatures.correct(block)
         self._correct(block)
         if block.age_s > 0:
             self._advance(block.current_a, bleed_a, block.age_s)
@@ -82,136 +110,152 @@ class Estimator:
     def state(self, prior: Prior | None = None) -> PackState:
         """The best estimate. The filters never take in `prior`, so it can be dropped at any time without a trace."""
         states, matrix = self._with(prior)
-        twin, cell = self._twin, self._cell
-        rest_v = twin.emf_v - sum(twin.pair_v) + self._states[OFFSET] + self._states[MISFIT]
+        twin, cell, slow = self._twin, self._cell, 1.0 + self._states[SLOW]
+        rest_v = self._rest_v()
         to_go = np.maximum(1.0 - pack_mean(cell.soc_at(rest_v)), 0.0)
-        room_variance = matrix[SOC, SOC] + 2 * to_go * matrix[SOC, FILL] + to_go**2 * matrix[FILL, FILL]
-        # The filters' own doubt assumes that the curve is about right.
-        lost_sd = _LOST_ROOM_PER_V * np.maximum(self._lost_v - _FITS_V, 0.0) * np.minimum(5.0 * to_go, 1.0)
+        end_variance = matrix[SOC, SOC] + 2 * to_go * matrix[SOC, FILL] + to_go**2 * matrix[FILL, FILL]
         return PackState(
             soc=states[SOC].copy(),
-            capacity_ah=cell.capacity_ah / np.clip(states[FILL], *_FILL_BOUNDS),
+            capacity_ah=cell.capacity_ah / np.clip(states[FILL], *_BOUNDS[FILL]),
             resistance_factor=twin.resistance_factor,
-            pair_factor=twin.resistance_factor * (1.0 + self._states[SLOW]),
+            pair_factor=twin.resistance_factor * slow,
             temp_c=twin.temp_c,
-            rise_k=twin.temp_c - self._first_c - self._room.drift_k,
-            pair_v=[volts * (1.0 + self._states[SLOW]) for volts in twin.pair_v],
+            rise_k=self._temperatures.rise_k,
+            pair_v=[volts * slow for volts in twin.pair_v],
             rest_v=rest_v,
+            rest_sd_v=np.where(self.trusted, 0.0, _DROP_ERROR * np.abs(self._drop_v)),
             bias_v=states[OFFSET].copy(),
-            unmodelled_w=self._unmodelled_w,
-            room_sd=np.sqrt(np.maximum(room_variance, 0.0) + lost_sd**2),
+            unmodelled_w=self._temperatures.unmodelled_w,
+            end_soc_sd=np.sqrt(np.maximum(end_variance, 0.0)),
         )
 
     def figures(self, prior: Prior | None = None) -> Figures:
         """Each cell's capacity and resistance."""
-        (states, matrix), cell = self._with(prior), self._cell
-        fill = np.clip(states[FILL], *_FILL_BOUNDS)
+        (states, matrix), cell, rough = self._with(prior), self._cell, ~self.trusted
+        fill = np.clip(states[FILL], *_BOUNDS[FILL])
         factor, series_ohm = self._states[OHM], float(cell.series.at(0.5, 25.0))
         slow_ohm = (float(cell.total_ohm(0.5)) - series_ohm) * (1.0 + self._states[SLOW])
+        curve_sd = np.where(rough, 0.0, np.sqrt(self._mean.variance(FILL)) / pack_mean(fill))
+        least_sd = np.where(rough, _LEAST_CAPACITY_SD if prior is None else _LEAST_CAPACITY_SD / 2, 0.0)
         return Figures(
             capacity_ah=cell.capacity_ah / fill,
-            capacity_sd=np.sqrt(matrix[FILL, FILL]) / fill,
-            mean_capacity_sd=np.sqrt(self._mean.variance(FILL)) / pack_mean(fill),
+            capacity_sd=np.hypot(np.sqrt(matrix[FILL, FILL]) / fill, least_sd),
+            mean_capacity_sd=np.maximum(curve_sd, self._counted().sd),
             resistance_ohm=factor * (series_ohm + slow_ohm),
             series_ohm=factor * series_ohm,
-            series_sd=np.sqrt(self._each.variance(OHM)) / factor,
+            series_sd=np.hypot(np.sqrt(matrix[OHM, OHM]) / factor, rough * _LEAST_SERIES_SD),
         )
+
+    @property
+    def moved(self) -> Floats:
+        """The charge that the mean cell has taken, as a share of the nominal capacity."""
+        return self._count.moved
+
+    @property
+    def needs_step(self) -> Flags:
+        """Whether the resistance rests on changes of current, and has seen none that is good enough."""
+        return ~self.trusted & ~self._differences.resistance.known
+
+    def _rest_v(self) -> Floats:
+        rest_v = self._twin.emf_v - sum(self._twin.pair_v) + self._states[OFFSET] + self._states[MISFIT]
+        return np.where(self.trusted, rest_v, pack_mean(rest_v) + self._differences.rest_v)
+
+    def _counted(self) -> Counted:
+        return self._count.estimate(pack_mean(self._rest_v()), self._drop_v, self.misfit_v, self.trusted)
 
     def _with(self, prior: Prior | None) -> tuple[Floats, Floats]:
         states, matrix = self._states, self._each.matrix
+        fill = pack_mean(states[FILL])
+        if not self.trusted.all():
+            # The differences are in shares of the mean cell's figures.
+            scale = np.ones((len(states), *fill.shape))
+            scale[SOC], scale[FILL], scale[OHM] = fill, fill, pack_mean(states[OHM])
+            scale[[SOC, FILL]] *= _DIFFERENCES_SD_FACTOR
+            matrix = np.where(self.trusted, matrix, self._differences.covariance.matrix * scale[:, None] * scale)
         if prior is None:
             return states, matrix
-        fill = pack_mean(states[FILL])
         precision = prior.precision / fill**2
         gain = matrix[:, FILL] * (precision / (1.0 + precision * matrix[FILL, FILL]))
         correction = gain * (prior.faster * fill - from_mean(states[FILL]))
         return states + from_mean(correction), matrix - gain[:, None] * matrix[None, FILL]
 
     def _advance(self, current_a: Floats, bleed_a: Floats, dt_s: float) -> None:
-        states, per_a = self._states, dt_s / 3600.0 / self._cell.capacity_ah
-        twin = self._twin
+        states, twin, per_a = self._states, self._twin, dt_s / 3600.0 / self._cell.capacity_ah
         before_c = twin.temp_c
         twin.step(current_a - bleed_a, dt_s, current_a * states[SLOW] * sum(twin.pair_v))
-        cooled_j = twin.cooling_w_per_k * ((before_c + twin.temp_c) / 2 - twin.ambient_c) * dt_s
-        heat_j = pack_mean((twin.temp_c - before_c) * self._cell.heat_capacity_j_per_k + cooled_j)
-        self._room.add(dt_s, current_a, heat_j)
-        states[SOC] = self._twin.soc
-        moved = current_a * per_a
-        kept = np.exp(-moved / _MISFIT_FADE_SOC - dt_s / _MISFIT_FADE_S)
+        self._temperatures.stepped(before_c, current_a, dt_s)
+        states[SOC] = twin.soc
+        moved, bled = current_a * per_a, bleed_a * per_a
+        kept = np.exp(-np.abs(moved) / _MISFIT_FADE_SOC - dt_s / _MISFIT_FADE_S)
         states[MISFIT] *= kept
-        self._lost_v = self._lost_v * np.exp(-moved / _LOST_FADE_SOC)
-
-        self._mean.integrate(SOC, FILL, moved)
-        self._mean.fade(MISFIT, kept, _MEAN_MISFIT_V + self._lost_v)
-        self._each.integrate(SOC, FILL, moved - bleed_a * per_a)
-        self._each.widen(SOC, (_BLEED_ERROR * bleed_a * per_a) ** 2 * (60.0 / max(dt_s, 1e-3)))
-        spread = np.sqrt(pack_mean(from_mean(states[SOC]) ** 2))
-        slope_error_v = _TYPICAL_SLOPE_V * (_SLOPE_ERROR + self._lost_v / _LOST_MISFIT_V)
-        self._each.fade(MISFIT, kept, _CELL_MISFIT_V + slope_error_v * np.minimum(spread, 0.02))
+        self._count.moved = self._count.moved + moved - pack_mean(bled)
+        bled_variance = (_BLEED_ERROR * bled) ** 2 * (60.0 / max(dt_s, 1e-3))
+        self._differences.advance(moved, bled, bled_variance)
+        if self.trusted.any():
+            self._mean.integrate(SOC, FILL, moved)
+            self._mean.fade(MISFIT, kept, _MEAN_MISFIT_V)
+            self._each.integrate(SOC, FILL, moved - bled)
+            self._each.widen(SOC, bled_variance)
+            spread = np.sqrt(pack_mean(from_mean(states[SOC]) ** 2))
+            self._each.fade(MISFIT, kept, _CELL_MISFIT_V + _SLOPE_ERROR_V * np.minimum(spread, 0.02))
 
     def _correct(self, block: Block) -> None:
-        states, twin = self._states, self._twin
-        self._follow_temperature(block)
+        states, twin, factor = self._states, self._twin, self._states[OHM].copy()
         slow_v = sum(twin.pair_v, np.zeros_like(twin.soc))
         drop_v = twin.series_ohm * block.current_a + slow_v * (1.0 + states[SLOW])
-        surprise_v = block.cell_v - (twin.emf_v - slow_v + drop_v + states[OFFSET] + states[MISFIT])
-
-        # Near a bend in the curve its slope is in doubt, and so is what a difference in voltage says about charge.
-        reach = np.clip(2.0 * np.sqrt(self._mean.variance(SOC)), 0.002, 0.02)
-        above_v = (np.interp(twin.soc + reach, *self._ocv_table) - twin.ocv_v) / reach
-        below_v = (twin.ocv_v - np.interp(twin.soc - reach, *self._ocv_table)) / reach
-        bend_v = (above_v - below_v) * np.sqrt(from_mean(twin.soc) ** 2 + self._each.variance(SOC))
-
-        # Where resistance changes fast with charge, as near empty, the drop lags it and a reading says little.
-        grid, ohm_slope, ohm_steepness = self._ohm_slopes
-        steep_v = drop_v * np.interp(twin.soc, grid, ohm_steepness) * _OHM_DOUBT_SOC
-
-        slopes = np.ones_like(states)
-        slopes[SOC] = (above_v + below_v) / 2 + drop_v * np.interp(twin.soc, grid, ohm_slope, left=0, right=0)
-        slopes[FILL], slopes[OHM], slopes[SLOW] = 0.0, drop_v / states[OHM], slow_v
-        mean_noise = _MEAN_NOISE_V**2 + block.noise_v**2 / (block.scans * twin.soc.shape[-1])
-        mean_noise += pack_mean((above_v - below_v) * reach) ** 2 + pack_mean(steep_v) ** 2
-        each_noise = max(_SCAN_NOISE_V, block.noise_v) ** 2 / block.scans + bend_v**2 + steep_v**2
-        factor = states[OHM].copy()
-        states += self._mean.update(pack_mean(slopes), pack_mean(surprise_v), mean_noise, MISFIT)
-        states += from_mean(self._each.update(slopes, from_mean(surprise_v), each_noise, MISFIT))
-        for state, (low, high) in ((FILL, _FILL_BOUNDS), (OHM, _OHM_BOUNDS), (SLOW, _SLOW_BOUNDS)):
+        file_slow_v = pack_mean(slow_v / factor)
+        file_drop_v = pack_mean(twin.series_ohm / factor) * block.current_a + file_slow_v
+        noise_v = max(_SCAN_NOISE_V, block.noise_v) / block.scans**0.5
+        self._differences.correct(block.dt_s, block.cell_v, file_drop_v, file_slow_v, noise_v)
+        if self.trusted.any():
+            self._follow_curve(block, drop_v, slow_v, noise_v)
+        self._check_fit()
+        self._drop_v = np.where(self.trusted, pack_mean(drop_v), file_drop_v * self._differences.resistance.factor)
+        if not self.trusted.all():
+            self._leave_curve(pack_mean(block.cell_v) - self._drop_v)
+        for state, (low, high) in _BOUNDS.items():
             states[state] = np.minimum(np.maximum(states[state], low), high)
-        self._forget(np.abs(pack_mean(states[MISFIT])) - _MEAN_MISFIT_V / 2)
-
         twin.soc, twin.resistance_factor = states[SOC].copy(), states[OHM].copy()
         twin.capacity_ah = self._cell.capacity_ah / states[FILL]
         twin.pair_v = [volts * (states[OHM] / factor) for volts in twin.pair_v]
         twin.refresh()
 
-    def _forget(self, misfit_v: Floats) -> None:
-        """A growing misfit shows that the capacities learned so far rested on a wrong curve."""
-        grown_v = np.maximum(misfit_v - np.maximum(self._lost_v, _FITS_V), 0.0)
-        self._lost_v = np.maximum(self._lost_v, misfit_v)
-        kept = np.exp(-grown_v / _LOST_MISFIT_V)
-        self._states[FILL] -= (1.0 - kept) * from_mean(self._states[FILL])
-        self._each.fade(FILL, kept, FILL_PRIOR_SD)
+    def _follow_curve(self, block: Block, drop_v: Floats, slow_v: Floats, noise_v: float) -> None:
+        states, twin = self._states, self._twin
+        surprise_v = block.cell_v - (twin.emf_v - slow_v + drop_v + states[OFFSET] + states[MISFIT])
 
-    def _follow_room(self, block: Block) -> None:
-        rise_k = pack_mean(self._sensors.to_cells(block.temp_c) - self._first_c)
-        self._room.update(rise_k, block.noise_k / (block.scans * block.temp_c.shape[-1]) ** 0.5)
-        self._twin.ambient_c = self._first_c + self._room.room_k
+        # Near a bend in the curve its slope is uncertain, and so is what a difference in voltage says about charge.
+        reach = np.minimum(np.maximum(2.0 * np.sqrt(self._mean.variance(SOC)), 0.002), 0.02)
+        above_v = (np.interp(twin.soc + reach, *self._ocv_table) - twin.ocv_v) / reach
+        below_v = (twin.ocv_v - np.interp(twin.soc - reach, *self._ocv_table)) / reach
 
-    def _follow_temperature(self, block: Block) -> None:
-        """Sensors fix the mean of their cells; the model, knowing each resistance, says which of those is warmer."""
-        twin, sensors = self._twin, self._sensors
-        error_k = sensors.to_cells(block.temp_c - sensors.to_sensors(twin.temp_c))
-        # If the model heats or cools a sensor's cells wrongly, it does so in proportion to each one's rise.
-        weight = np.maximum(twin.temp_c - self._first_c - self._room.drift_k, 0.0) + 1.0
-        error_k *= weight / sensors.to_cells(sensors.to_sensors(weight))
-        # Noisy sensors are averaged over several blocks, or the noisiest would set the current.
-        error_k *= _TRUSTED_NOISE_K / max(block.noise_k / block.scans**0.5, _TRUSTED_NOISE_K)
-        if block.dt_s > 0:
-            error_w = error_k * (self._cell.heat_capacity_j_per_k / block.dt_s)
-            share = -np.expm1(-block.dt_s / _HEAT_MEMORY_S)
-            self._unmodelled_w = self._unmodelled_w + share * (error_w - self._unmodelled_w)
-        twin.temp_c = twin.temp_c + error_k
-        twin.refresh()
+        # Where resistance changes fast with charge, as near empty, the drop lags it and a reading says little.
+        grid, ohm_slope, ohm_steepness = self._ohm_slopes
+        steep_v = drop_v * np.interp(twin.soc, grid, ohm_steepness) * _OHM_ERROR_SOC
+
+        slopes = np.ones_like(states)
+        slopes[SOC] = (above_v + below_v) / 2 + drop_v * np.interp(twin.soc, grid, ohm_slope, left=0, right=0)
+        slopes[FILL], slopes[OHM], slopes[SLOW] = 0.0, drop_v / states[OHM], slow_v
+        mean_noise = _MEAN_NOISE_V**2 + noise_v**2 / twin.soc.shape[-1]
+        mean_noise += pack_mean((above_v - below_v) * reach) ** 2 + pack_mean(steep_v) ** 2
+        states += self._mean.update(pack_mean(slopes), pack_mean(surprise_v), mean_noise, MISFIT)
+        bend_v = (above_v - below_v) * np.sqrt(from_mean(twin.soc) ** 2 + self._each.variance(SOC))
+        noise = noise_v**2 + bend_v**2 + steep_v**2
+        states += from_mean(self._each.update(slopes, from_mean(surprise_v), noise, MISFIT))
+
+    def _check_fit(self) -> None:
+        misfit_v = np.abs(pack_mean(self._states[MISFIT])) - self._relaxing_v
+        self.misfit_v = np.maximum(self.misfit_v, misfit_v * np.minimum(_STEEP_V / self._differences.slope_v, 1.0))
+        self.trusted = self.trusted & (misfit_v <= FITS_V)
+
+    def _leave_curve(self, rest_v: Floats) -> None:
+        """In each pack whose file does not fit, replace all that rests on the curve. `rest_v` is the mean cell's."""
+        counted = self._count.estimate(rest_v, self._drop_v, self.misfit_v, self.trusted)
+        new = self._differences.states.copy()
+        new[SOC] = counted.soc + counted.fill * new[SOC]
+        new[FILL], new[OHM] = counted.fill * (1.0 + new[FILL]), self._differences.resistance.factor * (1.0 + new[OHM])
+        new[MISFIT] = rest_v - pack_mean(self._cell.ocv_at(new[SOC]))
+        np.copyto(self._states, new, where=~self.trusted)
 
 
 def _polarisation(cell: CellModel, rest: Rest | None, temp_c: float) -> tuple[list[float], float]:

@@ -5,7 +5,7 @@ import numpy as np
 from models.base import Flags, Floats
 from models.estimation.state import Figures
 
-# An outlier is beyond the pack's own scatter, beyond the doubt in its estimate, and far enough to matter.
+# An outlier is beyond the pack's own scatter, beyond the uncertainty of its estimate, and far enough to matter.
 _SCATTERS = 3.5
 _SDS = 3.0
 _LEAST_CAPACITY_SHARE = 0.02

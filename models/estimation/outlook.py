@@ -92,7 +92,7 @@ def look_ahead(state: PackState, goal: Goal) -> Outlook:
     least_a = np.sqrt(cell.cooling_w_per_k * goal.max_rise_k / _WORST_COOLING / ohm.max(axis=-1, keepdims=True))
     return Outlook(
         excess_h=excess_h,
-        excess_sd_h=state.room_sd * slope_v / bled_v_per_h,
+        excess_sd_h=state.end_soc_sd * slope_v / bled_v_per_h,
         level_h=_level(excess_h, band_h, np.maximum(bleed_h, charge_h)),
         band_h=band_h,
         bleed_h=bleed_h,
@@ -183,5 +183,5 @@ def _ready(state: PackState, goal: Goal) -> Flags:
     return np.asarray(
         (pack_mean(read_v) >= goal.full_v)
         & (np.abs(from_mean(read_v)).max(axis=-1, keepdims=True) <= goal.band_v)
-        & (rest_v.min(axis=-1, keepdims=True) >= lowest_v)
+        & ((rest_v - state.rest_sd_v).min(axis=-1, keepdims=True) >= lowest_v)
     )

@@ -7,6 +7,13 @@ import numpy as np
 from models.base import Flags, Floats
 from models.dynamics import Cells
 
+# The states. FILL is nominal over true capacity, OHM multiplies every resistance, SLOW is a further share of the RC
+# pairs' voltage, OFFSET the channel's fixed error, and MISFIT an error of the model that fades as the charge moves on.
+SOC, FILL, OHM, SLOW, OFFSET, MISFIT = range(6)
+# How far cells are expected to differ in each state.
+CELL_SDS = (0.02, 0.012, 0.15, 0.03, 0.002, 0.0002)
+OHM_BOUNDS = (0.1, 10.0)
+
 
 class Block(NamedTuple):
     """The means of `scans` consecutive scans. `age_s` is how long before the block's end they were taken, on average.
@@ -36,8 +43,8 @@ class Prior(NamedTuple):
 class Figures(NamedTuple):
     """Resistances are at half charge and 25 °C. Standard deviations are shares.
 
-    `capacity_sd` and `series_sd` are the doubt in a cell compared with the mean cell, and `mean_capacity_sd` the doubt
-    that all cells have in common.
+    `capacity_sd` and `series_sd` are the uncertainty in a cell compared with the mean cell, and `mean_capacity_sd`
+    that which all cells have in common.
     """
 
     capacity_ah: Floats
@@ -57,10 +64,10 @@ class PackState(NamedTuple):
     """All that planning needs to know about each cell.
 
     `resistance_factor` multiplies the model's series resistance, and `pair_factor` its RC pairs'. `rise_k` is what
-    charging has added to the temperature that the cell would have had anyway.
-    `rest_v` is the reading less the drop across the resistance, `bias_v` what the reading will add to the model's
-    voltage at the top, and `unmodelled_w` heat that the model does not explain. `room_sd` is the doubt in the state of
-    charge that the cell will end at, compared with the others.
+    charging has added to the temperature that the cell would have had anyway, and `unmodelled_w` heat that the model
+    does not explain. `rest_v` is the reading less the drop across the resistance, and `bias_v` what the reading will
+    add to the model's voltage at the top. `end_soc_sd` is the uncertainty in the state of charge that the cell will
+    end at, compared with the others.
     """
 
     soc: Floats
@@ -71,9 +78,10 @@ class PackState(NamedTuple):
     rise_k: Floats
     pair_v: list[Floats]
     rest_v: Floats
+    rest_sd_v: Floats
     bias_v: Floats
     unmodelled_w: Floats
-    room_sd: Floats
+    end_soc_sd: Floats
 
 
 def exact_state(cells: Cells, offset_v: Floats) -> PackState:
@@ -88,9 +96,10 @@ def exact_state(cells: Cells, offset_v: Floats) -> PackState:
         rise_k=cells.temp_c - cells.ambient_c,
         pair_v=cells.pair_v,
         rest_v=cells.emf_v - sum(cells.pair_v, none) + offset_v,
+        rest_sd_v=none,
         bias_v=offset_v,
         unmodelled_w=(cells.model.cooling_w_per_k - cells.cooling_w_per_k) * (cells.temp_c - cells.ambient_c),
-        room_sd=none,
+        end_soc_sd=none,
     )
 
 

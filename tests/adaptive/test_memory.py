@@ -105,7 +105,7 @@ def test_the_first_format_opens(pack, cell, encoding):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 2}, "newer"),
+        ({"format_version": 3}, "newer"),
         ({"format": "bench-bms-cell"}, "format"),
         ({"series_ohm": [0.04]}, "for each cell"),
         ({"capacity_ah": [float("nan")] * 12}, "capacity_ah"),

@@ -14,12 +14,10 @@ from bms.control.strategies.neural import load_network
 from models.balancing import has_flat_curve
 from models.estimation import policy as policies
 from models.estimation.blocks import BlockAverager, Rest
-from models.estimation.estimator import Estimator
-from models.estimation.memory import PackMemory, Recall
-from models.estimation.outliers import name_outliers
+from models.estimation.learner import PackLearner
+from models.estimation.memory import PackMemory
 from models.estimation.outlook import Goal, Outlook, look_ahead
 from models.estimation.sensors import SensorMap
-from models.estimation.state import Prior, from_mean
 
 DEFAULT_RISE_K = 9.28
 
@@ -33,6 +31,8 @@ _RESTING = "adaptive is reading the pack at rest"
 _RISE_SHARE = 0.99
 _DEADLINE_SHARE = 0.6
 _WARN_AFTER_S = 300.0
+# If a steady charge has not shown the resistance by this state of charge, one step is taken at a lower current.
+_PROBE_SOC, _PROBE_SHARE = (0.3, 0.8), 0.6
 
 
 def load_networks(files: Mapping[str, bytes]) -> policies.Networks:
@@ -50,9 +50,10 @@ class Adaptive(Strategy):
 
     def __init__(self, settings: Settings, plan: Plan, policy: policies.Policy, memory: PackMemory | None) -> None:
         self._settings, self._policy = settings, policy
-        rule = full_rule(settings)
+        sensors, rule = SensorMap(settings.sensor_cells, settings.cells), full_rule(settings)
+        self._learner = PackLearner(settings.cell, sensors, settings.cells, settings.bleed_ohm, memory)
         self._goal = Goal(
-            cell=settings.cell,
+            cell=self._learner.cell,
             max_rise_k=_RISE_SHARE * (plan.max_rise_k or DEFAULT_RISE_K),
             max_a=settings.max_current_a,
             end_a=settings.end_current_a,
@@ -64,14 +65,12 @@ class Adaptive(Strategy):
         # Nothing is bled in a partial charge, nor on a flat curve until its top, so a gentle pace would gain nothing.
         self._paced = plan.until_v is None and plan.until_soc is None and not has_flat_curve(settings.cell)
         self._max_hours = plan.max_hours or settings.limits.max_hours
-        self._recall = Recall(memory, settings.cells)
-        self._prior: Prior | None = None
-        self._estimator: Estimator | None = None
         self._blocks = BlockAverager()
         self._rest_s = REST_S
         self._steps_at_least = 0
+        self._probed = False
         self._gauge_soc = 0.0
-        self._updated_memory: PackMemory | None = None
+        self._memory: PackMemory | None = None
         self._details: dict[str, object] | None = None
 
     def observe(self, sample: Sample) -> Proposal | None:
@@ -79,31 +78,33 @@ class Adaptive(Strategy):
         if not (np.isfinite(sample.temp_c).all() and np.isfinite(sample.cell_v).all()):
             return None
         self._blocks.scans.append(sample)
-        if self._estimator is None:
-            self._estimator = self._end_rest()
-            return self.decide(sample) if self._estimator else None
+        if not self._learner.started:
+            self._end_rest()
+            return self.decide(sample) if self._learner.started else None
         if sample.time_s - self._blocks.start_s >= BLOCK_S - self._settings.timing.scan_s / 2:
-            self._estimator.update(self._blocks.take())
+            self._learner.update(self._blocks.take())
         return None
 
     def decide(self, filtered: Sample) -> Proposal:
-        estimator, goal = self._estimator, self._goal
-        if estimator is None:
+        learner, goal = self._learner, self._goal
+        if not learner.started:
             return Proposal(0.0, np.zeros(self._settings.cells, dtype=bool), {"phase": "rest", "waiting": _RESTING})
         if self._blocks.scans:
-            estimator.update(self._blocks.take())
-        self._prior, self._details = self._recall.check(estimator.figures()), None
-        self._gauge_soc = float(filtered.soc.mean())
-        outlook = look_ahead(estimator.state(self._prior), goal)
+            learner.update(self._blocks.take())
+        self._gauge_soc, self._details = float(filtered.soc.mean()), None
+        outlook = look_ahead(learner.state(), goal)
         choice = self._policy(outlook, goal)
         choice = choice._replace(pace_a=np.maximum(choice.pace_a, self._least_pace_a(outlook, filtered.time_s)))
         current_a = policies.settle(choice, outlook, goal).item()
         if not math.isfinite(current_a):
             return Proposal(math.nan, np.zeros_like(choice.bleed))
         # A leak or a stuck bleed looks like capacity for hours before it is found, so only a complete charge teaches.
-        if completion(filtered, self._settings, None) and (figures := estimator.figures(self._prior)).measured.any():
-            self._updated_memory = self._recall.refined(goal.cell.name, figures)
+        if completion(filtered, self._settings, None):
+            self._memory = learner.memory()
         phases = {"finish": goal.end_a, "fast": goal.max_a, "rise": outlook.cool_a.item()}
+        if not self._probed and learner.needs_step and _PROBE_SOC[0] < self._gauge_soc < _PROBE_SOC[1]:
+            self._probed = filtered.current_a > goal.end_a
+            current_a = phases["probe"] = min(current_a, max(_PROBE_SHARE * filtered.current_a, goal.end_a))
         outputs = {
             "phase": next((name for name, phase_a in phases.items() if phase_a == current_a), "gentle"),
             "pace_a": round(choice.pace_a.item(), 4),
@@ -115,38 +116,24 @@ class Adaptive(Strategy):
         return Proposal(current_a, choice.bleed, outputs, warnings=self._warnings(current_a, outlook))
 
     def details(self) -> Mapping[str, object]:
-        if self._estimator is None:
-            return {"outliers": [], "memory": self._recall.verdict()}
         if self._details is None:
-            figures = self._estimator.figures(self._prior)
-            sd_ah = figures.capacity_ah * np.hypot(figures.capacity_sd, figures.mean_capacity_sd)
-            columns = {
-                "capacity_ah": figures.capacity_ah,
-                "capacity_sd_ah": sd_ah,
-                "resistance_ohm": figures.resistance_ohm,
-                # The gauge alone says how full the pack is. The estimator adds how its cells differ.
-                "soc": self._gauge_soc + from_mean(self._estimator.state(self._prior).soc),
-            }
-            self._details = {name: values.round(5).tolist() for name, values in columns.items()}
-            self._details["outliers"] = name_outliers(figures, self._recall.swapped())
-            self._details["memory"] = self._recall.verdict()
+            self._details = self._learner.details(self._gauge_soc)
         return self._details
 
     def memory(self) -> str | None:
-        return self._updated_memory.model_dump_json(indent=1) + "\n" if self._updated_memory else None
+        return self._memory.model_dump_json(indent=1, exclude_none=True) + "\n" if self._memory else None
 
-    def _end_rest(self) -> Estimator | None:
-        """The estimator, once the rest has shown enough. A pack that is still moving is watched for longer."""
-        scans, settings = self._blocks.scans, self._settings
-        rested_s = scans[-1].time_s + settings.timing.scan_s / 2
+    def _end_rest(self) -> None:
+        """Start learning once the rest has shown enough. A pack that is still moving is watched for longer."""
+        scans = self._blocks.scans
+        rested_s = scans[-1].time_s + self._settings.timing.scan_s / 2
         if rested_s < self._rest_s:
-            return None
+            return
         rest = None if any(scan.current_a for scan in scans) else Rest.of(scans, REST_S)
         if rest and rested_s < LONG_REST_S and (rest.relaxing or rest.temperature.beyond(_UNSETTLED_SDS)):
             self._rest_s = LONG_REST_S
-            return None
-        sensors = SensorMap(settings.sensor_cells, settings.cells)
-        return Estimator(settings.cell, sensors, settings.bleed_ohm, self._blocks.take(REST_S), rest)
+        else:
+            self._learner.start(self._blocks.take(REST_S), rest)
 
     def _warnings(self, current_a: float, outlook: Outlook) -> tuple[Finding, ...]:
         self._steps_at_least = self._steps_at_least + 1 if current_a == outlook.least_a.item() else 0
