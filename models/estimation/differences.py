@@ -109,7 +109,12 @@ class Differences:
         states, covariance = self.states, self.covariance
         moved, self._moved = self._moved, np.zeros_like(self._moved)
         mean_v, mean_noise_v = pack_mean(cell_v), noise_v / cell_v.shape[-1] ** 0.5
+        before = self.resistance.factor
         step_v = self.resistance.update(mean_v, file_drop_v, moved, self.slope_v)
+        # What was learned of each resistance rested on the old factor.
+        covariance.widen(
+            OHM, pack_mean(states[OHM] ** 2) * np.minimum((self.resistance.factor / before - 1.0) ** 2, 1.0)
+        )
         drop_v, slow_v = file_drop_v * self.resistance.factor, file_slow_v * self.resistance.factor
         self.slope_v, slope_variance = self._curve.update(moved, dt_s, mean_v, step_v, mean_noise_v)
 

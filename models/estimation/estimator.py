@@ -92,7 +92,8 @@ class Estimator:
         slope_v = (cell.ocv_at(mean_soc + 0.005) - cell.ocv_at(mean_soc - 0.005)) / 0.01
         self._differences = Differences(rest_v, slope_v)
         self._count = CapacityCount(cell, pack_mean(rest_v), self._relaxing_v)
-        self._drop_v = np.zeros_like(mean_soc)
+        self.drop_v: Floats = np.zeros_like(mean_soc)
+        """The mean cell's drop across its resistance, at the last reading."""
         self.misfit_v: Floats = np.zeros_like(mean_soc)
         """The furthest that the mean cell has been from the model."""
         self.trusted: Flags = np.full(mean_soc.shape, trusted)
@@ -123,7 +124,7 @@ class Estimator:
             rise_k=self._temperatures.rise_k,
             pair_v=[volts * slow for volts in twin.pair_v],
             rest_v=rest_v,
-            rest_sd_v=np.where(self.trusted, 0.0, _DROP_ERROR * np.abs(self._drop_v)),
+            rest_sd_v=np.where(self.trusted, 0.0, _DROP_ERROR * np.abs(self.drop_v)),
             bias_v=states[OFFSET].copy(),
             unmodelled_w=self._temperatures.unmodelled_w,
             end_soc_sd=np.sqrt(np.maximum(end_variance, 0.0)),
@@ -161,7 +162,7 @@ class Estimator:
         return np.where(self.trusted, rest_v, pack_mean(rest_v) + self._differences.rest_v)
 
     def _counted(self) -> Counted:
-        return self._count.estimate(pack_mean(self._rest_v()), self._drop_v, self.misfit_v, self.trusted)
+        return self._count.estimate(pack_mean(self._rest_v()), self.drop_v, self.misfit_v, self.trusted)
 
     def _with(self, prior: Prior | None) -> tuple[Floats, Floats]:
         states, matrix = self._states, self._each.matrix
@@ -210,9 +211,9 @@ class Estimator:
         if self.trusted.any():
             self._follow_curve(block, drop_v, slow_v, noise_v)
         self._check_fit()
-        self._drop_v = np.where(self.trusted, pack_mean(drop_v), file_drop_v * self._differences.resistance.factor)
+        self.drop_v = np.where(self.trusted, pack_mean(drop_v), file_drop_v * self._differences.resistance.factor)
         if not self.trusted.all():
-            self._leave_curve(pack_mean(block.cell_v) - self._drop_v)
+            self._leave_curve(pack_mean(block.cell_v) - self.drop_v)
         for state, (low, high) in _BOUNDS.items():
             states[state] = np.minimum(np.maximum(states[state], low), high)
         twin.soc, twin.resistance_factor = states[SOC].copy(), states[OHM].copy()
@@ -250,7 +251,7 @@ class Estimator:
 
     def _leave_curve(self, rest_v: Floats) -> None:
         """In each pack whose file does not fit, replace all that rests on the curve. `rest_v` is the mean cell's."""
-        counted = self._count.estimate(rest_v, self._drop_v, self.misfit_v, self.trusted)
+        counted = self._count.estimate(rest_v, self.drop_v, self.misfit_v, self.trusted)
         new = self._differences.states.copy()
         new[SOC] = counted.soc + counted.fill * new[SOC]
         new[FILL], new[OHM] = counted.fill * (1.0 + new[FILL]), self._differences.resistance.factor * (1.0 + new[OHM])

@@ -49,22 +49,23 @@ class LearnedModel(Checked):
 
 
 class CurveRecord:
-    """The mean cell's rest voltage against the charge that it has taken. `earlier` corrects `file` in this charge."""
+    """The mean cell's reading against the charge that it has taken. `earlier` corrects `file` in this charge."""
 
     def __init__(self, file: CellModel, earlier: LearnedModel | None) -> None:
         self._file, self._earlier = file, earlier
-        self._points: list[tuple[float, float]] = []
+        self._points: list[tuple[float, float, float]] = []
 
-    def add(self, charge_ah: float, rest_v: float) -> None:
+    def add(self, charge_ah: float, mean_v: float, model_drop_v: float) -> None:
         """Note a point, if enough charge has gone in since the last."""
         if not self._points or charge_ah > self._points[-1][0] + self._file.capacity_ah / _MOST_POINTS:
-            self._points.append((charge_ah, rest_v))
+            self._points.append((charge_ah, mean_v, model_drop_v))
 
     def learned(self, end_soc: float, capacity_ah: float, factor: float) -> LearnedModel:
         """The model, once the charge has ended. `factor` multiplied the resistances that it was estimated with."""
         earlier = self._earlier
         before_v = earlier.ocv_v.at(_SOC) if earlier else self._file.ocv_at(_SOC)
-        charge_ah, rest_v = np.array(self._points).T
+        charge_ah, mean_v, model_drop_v = np.array(self._points).T
+        rest_v = mean_v - factor * model_drop_v
         soc = end_soc - (charge_ah[-1] - charge_ah) / capacity_ah
         # Below the charge's start, the earlier curve is shifted to meet it. Full stays where the file has it.
         shift_v = rest_v[0] - np.interp(soc[0], _SOC, before_v)

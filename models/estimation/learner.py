@@ -15,6 +15,7 @@ from models.estimation.state import Block, Figures, PackState, Prior, from_mean
 _CURVE_NEEDS_CAPACITY_SD = 0.03
 # The curve's last point is the file's, so the charge's own must come before it.
 _FULLEST_SOC = 0.998
+_MOST_LOAD_SHARE = 0.2
 
 
 class PackLearner:
@@ -56,14 +57,24 @@ class PackLearner:
         estimator = self._running
         self._prior = self._recall.check(estimator.figures())
         state = estimator.state(self._prior)
-        self._record.add(estimator.moved.item() * self.cell.capacity_ah, float(state.rest_v.mean()))
+        charge_ah, drop_v = estimator.moved.item() * self.cell.capacity_ah, estimator.drop_v.item()
+        self._record.add(charge_ah, float(state.rest_v.mean()) + drop_v, drop_v / float(state.resistance_factor.mean()))
         return state
 
-    def details(self, gauge_soc: float) -> dict[str, object]:
-        """Plain JSON values. The gauge alone says how full the pack is, and this adds how its cells differ."""
+    def details(self, gauge_soc: float, load_ah: float) -> dict[str, object]:
+        """Plain JSON values. The gauge alone says how full the pack is, and this adds how its cells differ.
+
+        `load_ah` is the part of the counted charge that a load is known to have taken.
+        """
         if self._estimator is None:
             return {"outliers": [], "memory": self._recall.verdict()}
         figures = self._figures()
+        if load_ah:
+            own = self._estimator.figures(self._prior)
+            lost = min(load_ah / max(self._estimator.moved.item() * self.cell.capacity_ah, load_ah), _MOST_LOAD_SHARE)
+            # The load has also bent the estimate of how full the pack is, so this is no better than a guess.
+            sd = np.hypot(own.mean_capacity_sd, lost / 2)
+            figures = own._replace(capacity_ah=own.capacity_ah * (1.0 - lost), mean_capacity_sd=sd)
         columns = {
             "capacity_ah": figures.capacity_ah,
             "capacity_sd_ah": figures.capacity_ah * np.hypot(figures.capacity_sd, figures.mean_capacity_sd),

@@ -26,7 +26,6 @@ BLOCK_S = 10.0
 # A charge opens with a rest. Three sensors then show the room's temperature to 2 K, or after the long one to 0.5 K.
 REST_S, LONG_REST_S = 20.0, 60.0
 _UNSETTLED_SDS = 2.0
-_RESTING = "adaptive is reading the pack at rest"
 # The hottest cell has no sensor of its own, so its rise is known only to about 1 %.
 _RISE_SHARE = 0.99
 _DEADLINE_SHARE = 0.6
@@ -62,13 +61,15 @@ class Adaptive(Strategy):
             band_v=rule.band_v,
             step_s=settings.timing.control_s,
         )
+        self._partial = plan.until_v is not None or plan.until_soc is not None
         # Nothing is bled in a partial charge, nor on a flat curve until its top, so a gentle pace would gain nothing.
-        self._paced = plan.until_v is None and plan.until_soc is None and not has_flat_curve(settings.cell)
+        self._paced = not self._partial and not has_flat_curve(settings.cell)
         self._max_hours = plan.max_hours or settings.limits.max_hours
         self._blocks = BlockAverager()
         self._rest_s = REST_S
         self._steps_at_least = 0
         self._probed = False
+        self._hours_left: float | None = None
         self._gauge_soc = 0.0
         self._memory: PackMemory | None = None
         self._details: dict[str, object] | None = None
@@ -88,7 +89,7 @@ class Adaptive(Strategy):
     def decide(self, filtered: Sample) -> Proposal:
         learner, goal = self._learner, self._goal
         if not learner.started:
-            return Proposal(0.0, np.zeros(self._settings.cells, dtype=bool), {"phase": "rest", "waiting": _RESTING})
+            return Proposal(0.0, np.zeros(self._settings.cells, dtype=bool), {"phase": "rest", "resting": True})
         if self._blocks.scans:
             learner.update(self._blocks.take())
         self._gauge_soc, self._details = float(filtered.soc.mean()), None
@@ -102,9 +103,10 @@ class Adaptive(Strategy):
         if completion(filtered, self._settings, None):
             self._memory = learner.memory()
         phases = {"finish": goal.end_a, "fast": goal.max_a, "rise": outlook.cool_a.item()}
-        if not self._probed and learner.needs_step and _PROBE_SOC[0] < self._gauge_soc < _PROBE_SOC[1]:
-            self._probed = filtered.current_a > goal.end_a
-            current_a = phases["probe"] = min(current_a, max(_PROBE_SHARE * filtered.current_a, goal.end_a))
+        if self._wants_probe(filtered):
+            self._probed = True
+            current_a = phases["probe"] = min(current_a, _PROBE_SHARE * filtered.current_a)
+        self._hours_left = max(outlook.charge_h.item(), outlook.bleed_h.item() * self._paced)
         outputs = {
             "phase": next((name for name, phase_a in phases.items() if phase_a == current_a), "gentle"),
             "pace_a": round(choice.pace_a.item(), 4),
@@ -115,9 +117,12 @@ class Adaptive(Strategy):
         }
         return Proposal(current_a, choice.bleed, outputs, warnings=self._warnings(current_a, outlook))
 
+    def hours_left(self) -> float | None:
+        return None if self._partial else self._hours_left
+
     def details(self) -> Mapping[str, object]:
         if self._details is None:
-            self._details = self._learner.details(self._gauge_soc)
+            self._details = self._learner.details(self._gauge_soc, self.load_a * self._blocks.start_s / 3600.0)
         return self._details
 
     def memory(self) -> str | None:
@@ -134,6 +139,12 @@ class Adaptive(Strategy):
             self._rest_s = LONG_REST_S
         else:
             self._learner.start(self._blocks.take(REST_S), rest)
+
+    def _wants_probe(self, filtered: Sample) -> bool:
+        steady = _PROBE_SHARE * filtered.current_a > self._goal.end_a
+        return (
+            steady and not self._probed and self._learner.needs_step and _PROBE_SOC[0] < self._gauge_soc < _PROBE_SOC[1]
+        )
 
     def _warnings(self, current_a: float, outlook: Outlook) -> tuple[Finding, ...]:
         self._steps_at_least = self._steps_at_least + 1 if current_a == outlook.least_a.item() else 0
