@@ -217,6 +217,7 @@ class Charge:
             return None
         self._load.update()
         if load := self._load.load:
+            self.strategy.load_a = load.current_a
             self._warn("standing-load", self._load.warning(load, min(float(filtered.soc.mean()), 1.0)))
         if ending := completion(filtered, self._settings, self.plan.until_v):
             return ending

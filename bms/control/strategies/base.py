@@ -33,6 +33,8 @@ class Strategy(ABC):
     """How much longer than a constant-voltage taper its finish takes."""
     blind_share = 0.0
     """The share of the bulk charge in which it cannot yet tell which cells to bleed."""
+    load_a = 0.0
+    """Set by the charge once it has found a load on the pack, which no sample shows."""
 
     def observe(self, sample: Sample) -> Proposal | None:
         """See every good scan, unfiltered, also while paused or overridden. A proposal takes effect at once."""
