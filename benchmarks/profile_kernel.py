@@ -1,6 +1,6 @@
 """The batch kernel beside PyBaMM's Thevenin model: a two-hour electro-thermal charge, with output each second.
 
-PyBaMM is for this benchmark only. Give it an environment of its own, as docs/profiles.md shows.
+It needs the extra `physics`.
 """
 
 import importlib.util
@@ -87,7 +87,7 @@ def quickest(work, repeats):
 
 def main():
     if importlib.util.find_spec("pybamm") is None:
-        raise SystemExit("This benchmark needs PyBaMM, in an environment of its own: see docs/profiles.md.")
+        raise SystemExit("This benchmark needs the extra `physics`.")
     cell = benchmark_cell()
     version, simulation = pybamm_simulation(cell)
     charger = Charger(cell, START_SOC, horizon_s=DURATION_S)

@@ -7,13 +7,14 @@ from pydantic import Field, model_validator
 from models.base import Checked
 
 MAX_STAGES = 20
+MAX_STAGE_A = 500.0
 
 
 class Stage(Checked):
     """A steady current, until the highest cell reaches `until_v` or the pack `until_soc`, whichever comes first."""
 
-    current_a: float = Field(gt=0, le=500, strict=True)
-    until_v: float | None = Field(default=None, ge=2.5, le=4.5, strict=True)
+    current_a: float = Field(gt=0, le=MAX_STAGE_A, strict=True)
+    until_v: float | None = Field(default=None, ge=1.5, le=4.5, strict=True)
     until_soc: float | None = Field(default=None, gt=0, le=1, strict=True)
 
     @model_validator(mode="after")

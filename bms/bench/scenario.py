@@ -137,15 +137,14 @@ class Scenario:
         if self.rehearsed:
             data = self.rehearsed.model_dump(exclude_unset=True, exclude={"service"})
         load = {"resource": "ASRL/dev/emulated-load::INSTR", "contactor": "wired" if self.contactor_wired else "absent"}
+        pack: dict[str, Any] = {"cells": len(self.pack), "parallel": self.parallel, "bleed_ohm": self.bleed_ohm}
+        # A rehearsed configuration that names no cell keeps its standing warning.
+        if not self.rehearsed or self.cell_file != self.rehearsed.pack.cell:
+            pack["cell"] = self.cell_file
         own = {
             "load": load if self.load_family else None,
             "interlock": "wired" if self.interlock_wired else "absent",
-            "pack": {
-                "cells": len(self.pack),
-                "parallel": self.parallel,
-                "cell": self.cell_file,
-                "bleed_ohm": self.bleed_ohm,
-            },
+            "pack": pack,
             "bridge": {"port": "emulated"},
             "supply": {"resource": "ASRL/dev/emulated::INSTR"},
             "limits": self.limits,

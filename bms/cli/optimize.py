@@ -39,7 +39,9 @@ def command(
     start_soc: Annotated[Number, _flag(_LIMITS, "--start-soc", "0..1", "Where the charge starts: 0.01.")] = None,
     to_soc: Annotated[Number, _flag(_LIMITS, "--to-soc", "0..1", "The SOC to reach: full, 0.8 or 0.7.")] = None,
     ambient: Annotated[Number, _flag(_LIMITS, "--ambient", "C", "The room's temperature: 25.")] = None,
-    cutoff: Annotated[Number, _flag(_LIMITS, "--cutoff", "VOLTS", "The highest cell voltage: 4.2.")] = None,
+    cutoff: Annotated[
+        Number, _flag(_LIMITS, "--cutoff", "VOLTS", "The highest cell voltage: the cell's full one.")
+    ] = None,
     max_current: Annotated[Number, _flag(_LIMITS, "--max-current", "AMPS", "Cap the current.")] = None,
     max_rise: Annotated[Number, _flag(_LIMITS, "--max-rise", "K", "Cap the temperature rise.")] = None,
     max_time: Annotated[Number, _flag(_LIMITS, "--max-time", "SECONDS", "Cap the time.")] = None,

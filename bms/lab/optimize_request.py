@@ -2,22 +2,24 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from bms.errors import InputError, RefusedError
 from bms.files.cells import load_cell
 from models.base import Floats
 from models.cell import CellModel
+from models.envelope import Envelope
 from models.optimisers.base import Search
 from models.profile import MAX_STAGES, Profile
 from models.profiles import capacity_time_efficiency, soc_staged, time_loss
-from models.profiles.charger import NEVER, Charger, Envelope, batch_of
+from models.profiles.charger import NEVER, Charger, batch_of
 from models.profiles.design import Brief, Design, InfeasibleError
 from models.ranges import outside_fit
 
-_BENCH = Envelope()
 _DAY_S = 86_400
+# A cut-off may be this far above the full voltage for study, as in Wang and Zhang's own problem.
+_STUDY_V = 0.2
 
 
 class _Method(NamedTuple):
@@ -55,7 +57,6 @@ _RANGES = {
     "--start-soc": (0, 0.98),
     "--to-soc": (0.01, 1),
     "--ambient": (-40, 80),
-    "--cutoff": (3, 4.4),
     "--max-current": (0.001, 500),
     "--max-rise": (0.001, 100),
     "--max-time": (1, _DAY_S),
@@ -95,12 +96,16 @@ def optimize(
     given = {flag: value for flag, value in flags.items() if value is not None}
     _check(method, given)
     chosen = _METHODS[method]
-    cutoff_v = given.get("--cutoff", Brief.cutoff_v)
+    model = load_cell(cell)
+    bench = Envelope.of(model.limits)
+    cutoff_v = given.get("--cutoff", bench.full_v)
+    if not model.limits.empty_v <= cutoff_v <= (highest_v := round(bench.full_v + _STUDY_V, 4)):
+        raise InputError(f"--cutoff: expected {model.limits.empty_v:g} to {highest_v:g}, found {cutoff_v}")
     charger = Charger(
-        load_cell(cell),
+        model,
         given.get("--start-soc", Charger.start_soc),
         given.get("--ambient", Charger.ambient_c),
-        _BENCH if cutoff_v <= _BENCH.ceiling_v else Envelope(ceiling_v=NEVER),
+        bench if cutoff_v <= bench.ceiling_v else replace(bench, ceiling_v=NEVER),
         horizon_s=2 * _DAY_S,
     )
     iterations = given.get("--iterations", chosen.iterations)
@@ -119,7 +124,7 @@ def optimize(
         raise RefusedError(str(error)) from error
     profile = Profile(name=f"{method} for {charger.cell.name}", stages=design.stages, cv_finish=cv_finish)
     profile = profile.model_copy(update={"predicted": charger.predict(batch_of(profile))})
-    runs_on_bench = (profile.cutoff_v or 0.0) <= _BENCH.ceiling_v
+    runs_on_bench = (profile.cutoff_v or 0.0) <= bench.ceiling_v
     return Optimized(method, profile, design, charger, runs_on_bench, list(_warnings(brief, profile, runs_on_bench)))
 
 
@@ -141,13 +146,14 @@ def _check(method: str, given: Mapping[str, Any]) -> None:
 
 def _warnings(brief: Brief, profile: Profile, runs_on_bench: bool) -> Iterator[str]:
     cell = brief.charger.cell
+    bench = Envelope.of(cell.limits)
     if not runs_on_bench:
         yield (
             f"for study only: the cut-off of {profile.cutoff_v:g} V is above the governor's ceiling of "
-            f"{_BENCH.ceiling_v:g} V, so the bench and the simulator will refuse this profile"
+            f"{bench.ceiling_v:g} V, so the bench and the simulator will refuse this profile"
         )
     elif any(
-        (stage.until_v or 0.0) > _BENCH.full_v and stage.current_a <= _BENCH.end_c_rate * cell.capacity_ah
+        (stage.until_v or 0.0) > bench.full_v and stage.current_a <= bench.end_c_rate * cell.capacity_ah
         for stage in profile.stages
     ):
         yield "the last current is so low that the end rule will complete the charge sooner than predicted"

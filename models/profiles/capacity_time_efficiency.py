@@ -53,9 +53,14 @@ def design(
         Limit("the final SOC", "end_soc", SOC[1], 0.2, "{:.1%}"),
         Limit("the efficiency", "efficiency", min_efficiency, 0.1, "{:.2%}", least=True),
     ]
+
+    def decode(shares: Floats) -> Floats:
+        currents_a = falling(shares, brief.cap_a, brief.floor_a)
+        return staged(currents_a, until_v=brief.cutoff_v, until_soc=brief.table_end_soc(currents_a))
+
     choices = Space(
         replace(brief.charger, horizon_s=1.5 * brief.max_time_s),
-        lambda shares: staged(falling(shares, brief.cap_a, brief.floor_a), until_v=brief.cutoff_v),
+        decode,
         np.zeros(STAGES),
         np.ones(STAGES),
         limits,

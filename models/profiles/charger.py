@@ -17,6 +17,7 @@ from models.profiles import kernel
 
 NEVER = 1e9
 """A voltage or state of charge that is never reached."""
+_FAR_C = 1000.0
 
 UNGOVERNED = Envelope(ceiling_v=NEVER, precharge_below_v=0.0, cold_c=(-300.0, -299.0), hot_c=(1e4, 2e4))
 
@@ -25,7 +26,7 @@ UNGOVERNED = Envelope(ceiling_v=NEVER, precharge_below_v=0.0, cold_c=(-300.0, -2
 class Outcomes:
     """One figure for each charge. Loss is current times the voltage above the OCV, all of which ends as heat.
 
-    `derating_a` is the most that temperature held the current back; if it never did, minus the least margin.
+    `derating_a` is the most that temperature or the cell's table held the current back, or minus the least margin.
     """
 
     duration_s: Floats
@@ -119,7 +120,7 @@ class Charger:
         blocks = kernel.new_blocks(len(batch))
         totals = np.zeros((len(batch), len(kernel.TOTALS)))
         trace = np.empty((0, len(kernel.TRACED))) if trace is None else trace
-        kernel.run_blocks(blocks, self._constants, *self._table, stages, totals, trace)
+        kernel.run_blocks(blocks, self._constants, self._curves, stages, totals, trace)
         return totals
 
     @cached_property
@@ -132,7 +133,7 @@ class Charger:
         return kernel.Constants(*map(float, (*run, *body, rate, *limits, *envelope.cold_c, *envelope.hot_c)))
 
     @cached_property
-    def _table(self) -> tuple[Floats, Floats, Floats]:
+    def _curves(self) -> kernel.Curves:
         """Every curve on the union of their points, so that one search finds the straight piece of all of them."""
         cell, zero = self.cell, Curve.constant(0.0)
         curves = [cell.hysteresis.half_width_v if cell.hysteresis else zero, cell.entropic_v_per_k or zero]
@@ -140,6 +141,12 @@ class Charger:
         for pair in cell.pairs:
             curves += [pair.ohm, pair.activation_k, pair.tau_s]
         curves += [zero, zero, Curve.constant(1.0)] * (2 - len(cell.pairs))
+        table = cell.charge_table
+        temps_c = np.array([-_FAR_C, *(table.temp_c if table else ()), _FAR_C])
+        # The excess keeps a stage at exactly the table's current from counting as over it, through rounding.
+        for temp_c in temps_c:
+            limits_a = table.at_each(table.soc, temp_c) * cell.capacity_ah + 1e-9 if table else np.array([NEVER])
+            curves.append(Curve(soc=table.soc if table else (0.0,), values=tuple(limits_a.tolist())))
         knots = np.unique(np.concatenate([cell.ocv_table()[0], *(curve.soc for curve in curves), [-NEVER, np.inf]]))
         values = np.column_stack([cell.ocv_at(knots), *(curve.at(knots) for curve in curves)])
-        return knots, values, np.diff(values, axis=0) / np.diff(knots)[:, None]
+        return kernel.Curves(knots, values, np.diff(values, axis=0) / np.diff(knots)[:, None], temps_c)

@@ -1,14 +1,17 @@
 """What the three methods share: the user's limits, a search within them, and the baselines beside the result."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from models.base import Floats
+from models.envelope import FULL_V
 from models.optimisers.base import Optimiser, Problem, Search
 from models.optimisers.pso import Pso
-from models.profile import Stage
+from models.profile import MAX_STAGE_A, Stage
 from models.profiles.charger import NEVER, Charger, Outcomes, staged
 
 DECIMALS = 4
@@ -48,7 +51,7 @@ class Brief:
     """What every method is asked for. The current is also capped by the cell's own maximum."""
 
     charger: Charger
-    cutoff_v: float = 4.2
+    cutoff_v: float = FULL_V
     max_current_a: float | None = None
     max_rise_k: float | None = None
     max_time_s: float = 28_800.0
@@ -64,7 +67,7 @@ class Brief:
     @property
     def cap_a(self) -> float:
         """The greatest current of any stage."""
-        return float(floored(min(self.max_current_a or np.inf, self.charger.cell.max_charge_a)))
+        return float(floored(min(self.max_current_a or np.inf, self.charger.cell.max_charge_a, MAX_STAGE_A)))
 
     @property
     def floor_a(self) -> float:
@@ -77,13 +80,26 @@ class Brief:
 
     def limits(self) -> list[Limit]:
         """Time, rise, and no derating: a prediction that leant on the thermistors' accuracy would not hold."""
+        reason = "temperature and state of charge" if self.charger.cell.charge_table else "temperature"
         limits = [
             Limit("the time", "duration_s", self.max_time_s, self.max_time_s, "{:,.0f} s"),
-            Limit("the governor's derating for temperature", "derating_a", 0.0, self.cap_a, "{:.3g} A"),
+            Limit(f"the governor's derating for {reason}", "derating_a", 0.0, self.cap_a, "{:.3g} A"),
         ]
         if self.max_rise_k is not None:
             limits.append(Limit("the temperature rise", "rise_k", self.max_rise_k, self.max_rise_k, "{:.3g} K"))
         return limits
+
+    def table_end_soc(self, current_a: Floats) -> Floats:
+        """Where the cell's table, at the ambient temperature, stops allowing each current; `NEVER` if it does not."""
+        soc, allowed_a = self._allowed_by_table
+        return np.asarray(np.append(soc, NEVER)[np.searchsorted(-allowed_a, 1e-9 - current_a, side="right")])
+
+    @cached_property
+    def _allowed_by_table(self) -> tuple[Floats, Floats]:
+        """States of charge from the start up, and the most that is allowed all the way to just beyond each."""
+        charger = self.charger
+        soc = np.arange(math.floor(1000 * charger.start_soc) + 1, 1001) / 1000
+        return soc, np.minimum.accumulate(charger.cell.charge_limits_a(soc + 0.001, charger.ambient_c))
 
     def check_room(self, to_soc: float) -> None:
         """Refuse a target that the cell has reached already."""
@@ -184,11 +200,18 @@ def falling(shares: Floats, top_a: float, bottom_a: Floats | float) -> Floats:
 
 
 def stages_of(batch: Floats) -> tuple[Stage, ...]:
-    """The stages of a batch's first charge."""
-    return tuple(
-        Stage(current_a=amps, until_v=volts if volts < NEVER else None, until_soc=soc if soc < NEVER else None)
-        for amps, _, volts, soc in batch[0].tolist()
-    )
+    """The stages of a batch's first charge.
+
+    A profile's states of charge must rise. Where two stages share one, the second runs only if the first ends on
+    voltage, so the first gives way by a hair.
+    """
+    stages, later_soc = [], NEVER
+    for amps, _, volts, soc in batch[0, ::-1].tolist():
+        if soc < NEVER:
+            soc = later_soc = min(soc, round(later_soc - 1e-6, 6))
+        until_v, until_soc = (end if end < NEVER else None for end in (volts, soc))
+        stages.append(Stage(current_a=amps, until_v=until_v, until_soc=until_soc))
+    return tuple(stages[::-1])
 
 
 def cccv(current_a: Floats | float, hold_v: float, to_soc: float) -> Floats:

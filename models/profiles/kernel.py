@@ -17,6 +17,8 @@ LANES = 16
 CURVES = 11
 OCV, HALF_WIDTH, ENTROPIC, SERIES, FIRST_PAIR, SECOND_PAIR = 0, 1, 2, 3, 5, 8
 """Rows of the curve table. A resistance is ohms then activation; a pair has its time constant after those."""
+LIMIT, LIMIT_PER_K = CURVES, CURVES + 1
+"""Two more rows in each lane: the cell's largest current at the cold end of the lane's band, and its slope."""
 
 TOTALS = ("duration_s", "end_soc", "loss_j", "energy_j", "peak_c", "peak_v", "derating_a", "stages_done")
 TRACED = ("time_s", "current_a", "voltage_v", "temp_c", "soc")
@@ -28,10 +30,12 @@ _STATE = (
     *("wanted_a", "until_v", "until_soc", "hold_v", "stage", "running", "ended", "piece", "piece_start", "piece_end"),
     *("time_s", "soc", "temp_c", "first_v", "second_v", "hysteresis", "current_a", "voltage_v", "step_s"),
     *("series_ohm", "first_ohm", "second_ohm", "emf_v", "loss_j", "energy_j", "peak_c", "peak_v", "derating_a"),
+    *("band_start_c", "band_end_c"),
 )
 # One record rather than many arrays: fixed offsets prove to the compiler that nothing overlaps.
 _BLOCK = np.dtype(
-    [(name, float, (LANES,)) for name in _STATE] + [(name, float, (CURVES * LANES,)) for name in ("value", "slope")]
+    [(name, float, (LANES,)) for name in _STATE]
+    + [(name, float, ((CURVES + 2) * LANES,)) for name in ("value", "slope")]
 )
 
 
@@ -53,6 +57,18 @@ class Constants(NamedTuple):
     cold_full_c: float
     hot_full_c: float
     hot_zero_c: float
+
+
+class Curves(NamedTuple):
+    """Each curve's value and slope at `knots` of SOC, the last of which no charge reaches.
+
+    After the first `CURVES` columns comes the cell's largest current at each of `temps_c`.
+    """
+
+    knots: Floats
+    values: Floats
+    slopes: Floats
+    temps_c: Floats
 
 
 def new_blocks(charges: int) -> Any:
@@ -121,6 +137,8 @@ def _govern(b: Any, c: Constants) -> None:
         amps = min(amps, c.precharge_a) if read_v < c.precharge_below_v else amps
         warmth = (b.temp_c[j] - c.cold_zero_c) / (c.cold_full_c - c.cold_zero_c)
         allowed_a = c.max_a * min(warmth, (c.hot_zero_c - b.temp_c[j]) / (c.hot_zero_c - c.hot_full_c))
+        table_a = _curve(b, LIMIT, j) + _curve(b, LIMIT_PER_K, j) * (b.temp_c[j] - b.band_start_c[j])
+        allowed_a = min(allowed_a, table_a)
         b.derating_a[j] = max(b.derating_a[j], amps - allowed_a)
         amps = max(min(amps, allowed_a, c.max_a), 0.0)
         volts = b.emf_v[j] + b.series_ohm[j] * amps
@@ -134,6 +152,11 @@ def _govern(b: Any, c: Constants) -> None:
         ended = running & ((left_v < 1e-8) | (left_soc < 1e-12) | (b.time_s[j] >= c.horizon_s))
         b.step_s[j], b.ended[j] = step_s if running & (not ended) else 0.0, 1.0 if ended else 0.0
         b.current_a[j], b.voltage_v[j], b.peak_v[j] = amps, volts, max(b.peak_v[j], volts)
+
+
+@_inlined
+def _has_left_piece(b: Any, j: int) -> Any:
+    return (b.soc[j] >= b.piece_end[j]) | (b.temp_c[j] < b.band_start_c[j]) | (b.temp_c[j] >= b.band_end_c[j])
 
 
 @_inlined
@@ -155,18 +178,26 @@ def _advance(b: Any, c: Constants) -> int:
         b.loss_j[j] += loss_w * step_s
         b.energy_j[j] += amps * b.voltage_v[j] * step_s
         b.peak_c[j] = max(b.peak_c[j], b.temp_c[j])
-        waiting += (b.ended[j] > 0.0) | (b.soc[j] >= b.piece_end[j])
+        waiting += (b.ended[j] > 0.0) | _has_left_piece(b, j)
     return waiting
 
 
 @_inlined
-def _find_piece(b: Any, j: int, knots: Floats, values: Floats, slopes: Floats) -> None:
-    piece = int(b.piece[j])
+def _find_piece(b: Any, j: int, curves: Curves) -> None:
+    knots, values, slopes, temps_c = curves
+    piece, band = int(b.piece[j]), 0
     while b.soc[j] >= knots[piece + 1]:
         piece += 1
     b.piece[j], b.piece_start[j], b.piece_end[j] = piece, knots[piece], knots[piece + 1]
     for row in range(CURVES):
         b.value[row * LANES + j], b.slope[row * LANES + j] = values[piece, row], slopes[piece, row]
+    while band + 2 < len(temps_c) and b.temp_c[j] >= temps_c[band + 1]:
+        band += 1
+    b.band_start_c[j], b.band_end_c[j] = temps_c[band], temps_c[band + 1]
+    cold, warm, width_k = CURVES + band, CURVES + band + 1, temps_c[band + 1] - temps_c[band]
+    b.value[LIMIT * LANES + j], b.slope[LIMIT * LANES + j] = values[piece, cold], slopes[piece, cold]
+    b.value[LIMIT_PER_K * LANES + j] = (values[piece, warm] - values[piece, cold]) / width_k
+    b.slope[LIMIT_PER_K * LANES + j] = (slopes[piece, warm] - slopes[piece, cold]) / width_k
 
 
 @_inlined
@@ -180,9 +211,7 @@ def _begin_stage(b: Any, j: int, stages: Floats, charge: int) -> None:
 def run_blocks(
     blocks: Any,
     c: Constants,
-    knots: Floats,
-    values: Floats,
-    slopes: Floats,
+    curves: Curves,
     stages: Floats,
     totals: Floats,
     trace: Floats,
@@ -190,7 +219,6 @@ def run_blocks(
     """Run `stages` (charge, stage, [amps, hold V, until V, until SOC]) and fill `totals` (charge, TOTALS).
 
     `trace` (step, TRACED) takes the first charge's steps, as far as it has room.
-    `knots` must end in a number that no SOC reaches.
     """
     for index in range(len(blocks)):
         b, offset = blocks[index], index * LANES
@@ -198,7 +226,7 @@ def run_blocks(
         for j in range(LANES):
             b.soc[j], b.temp_c[j], b.peak_c[j] = c.start_soc, c.ambient_c, c.ambient_c
             b.running[j], b.derating_a[j] = 1.0 if j < running else 0.0, -c.max_a
-            _find_piece(b, j, knots, values, slopes)
+            _find_piece(b, j, curves)
             _begin_stage(b, j, stages, offset + min(j, running - 1))
         row = 0 if index == 0 else len(trace)
         while running:
@@ -211,8 +239,8 @@ def run_blocks(
                 trace[row, 3], trace[row, 4] = temp_c, soc
                 row += 1
             for j in range(LANES if waiting else 0):
-                if b.soc[j] >= b.piece_end[j]:
-                    _find_piece(b, j, knots, values, slopes)
+                if _has_left_piece(b, j):
+                    _find_piece(b, j, curves)
                 if b.ended[j] == 0.0:
                     continue
                 charge, in_time = offset + j, b.time_s[j] < c.horizon_s

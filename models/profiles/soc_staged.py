@@ -32,7 +32,9 @@ _BLENDS = 256
 
 def space(brief: Brief, edges: Floats, min_current_a: float | None = None) -> Space:
     """Positions are the stages' currents: by default from 0.3 C, or 0.3 of the cap if that is less, up to the cap."""
-    default_a = _LEAST_SHARE * min(brief.charger.cell.capacity_ah, brief.cap_a)
+    cell, ambient_c = brief.charger.cell, brief.charger.ambient_c
+    allowed_a = cell.least_charge_limit_a((edges[0], edges[-1]), (ambient_c, ambient_c))
+    default_a = min(_LEAST_SHARE * min(cell.capacity_ah, brief.cap_a), allowed_a / 2)
     least_a = round(max(min_current_a or default_a, brief.floor_a), DECIMALS)
     if least_a >= brief.cap_a:
         raise InfeasibleError(f"the current cap of {brief.cap_a:g} A binds: the least current is {least_a:g} A")

@@ -70,7 +70,8 @@ def swept_fitness(brief: Brief, to_soc: float, time_weight: float = 0.5) -> Fitn
     # Above this, every charge of the sweep would be the same one, at constant voltage from its start.
     useful_a = (hold_v - cell.ocv_at(start_soc)) / cell.total_ohm(start_soc, brief.charger.ambient_c)
     top_a = max(min(brief.cap_a, float(useful_a)), brief.floor_a)
-    free = replace(brief.charger, cell=cell.model_copy(update={"max_charge_a": 1.5 * top_a}), envelope=UNGOVERNED)
+    unlimited = cell.model_copy(update={"max_charge_a": 1.5 * top_a, "charge_table": None})
+    free = replace(brief.charger, cell=unlimited, envelope=UNGOVERNED)
     sweep = replace(free, horizon_s=1e6).run(cccv(np.linspace(0.5, 1.5, 11) * top_a, hold_v, to_soc))
     times, losses = ((float(values.min()), float(values.max())) for values in (sweep.duration_s, sweep.loss_j))
     return Fitness(times, losses, time_weight)
@@ -97,7 +98,8 @@ def space(brief: Brief, to_soc: float) -> Space:
         cutoff_v = np.round(lowest_v + positions[:, 0] * (highest_v - lowest_v), DECIMALS)
         last_a = np.clip((cutoff_v - rest_v) / ohm * positions[:, -1], brief.floor_a, brief.cap_a)
         shares = np.column_stack([positions[:, 1:-1], np.zeros(len(positions))])
-        return staged(falling(shares, brief.cap_a, last_a), until_v=cutoff_v[:, None])
+        currents_a = falling(shares, brief.cap_a, last_a)
+        return staged(currents_a, until_v=cutoff_v[:, None], until_soc=brief.table_end_soc(currents_a))
 
     filled = Limit("the final SOC", "end_soc", to_soc - _SOC_TOLERANCE, 0.05, "{:.1%}", least=True)
     return Space(
