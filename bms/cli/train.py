@@ -38,6 +38,7 @@ def command(
         list[Path] | None,
         typer.Option("--run", metavar="DIR", help="A recorded charge for FFNN1 to learn from too. May be repeated."),
     ] = None,
+    physics: Annotated[bool, typer.Option("--physics", help="For adaptive: train on PyBaMM's cells too.")] = False,
     seed: SeedOption = 0,
     force: Annotated[bool, typer.Option("--force", help="Replace weights that are already in the folder.")] = False,
     as_json: JsonFlag = False,
@@ -50,6 +51,10 @@ def command(
 
     if runs and strategy is Trainable.ADAPTIVE:
         raise InputError("--run goes with the strategy neural; adaptive learns a real pack through its pack memory")
+    if physics:
+        if strategy is not Trainable.ADAPTIVE:
+            raise InputError("--physics goes with the strategy adaptive; neural learns the paper's rules")
+        require_extra("physics")
     model = load_cell(cell)
     check_folder(out)
     taken = [name for name in STRATEGIES[strategy].weights if (out / name).exists()]
@@ -61,7 +66,7 @@ def command(
     recorded = recorded_rows(runs or [], model, lambda warning: print(f"warning: {warning}", file=sys.stderr))
     with progress("Training") as show:
         if strategy is Trainable.ADAPTIVE:
-            trained = train_adaptive.train(model, seed, show)
+            trained = train_adaptive.train(model, seed, show, physics=physics)
         else:
             trained = train(model, seed, recorded, show)
     for name, content in trained.files.items():

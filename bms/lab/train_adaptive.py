@@ -12,10 +12,12 @@ _SLOWER_SHARE = 1.05
 _TRAINING_SHARE_OF_TIME = 0.85
 
 
-def train(cell: CellModel, seed: int, show: Callable[[float, str], None]) -> Trained:
+def train(cell: CellModel, seed: int, show: Callable[[float, str], None], *, physics: bool = False) -> Trained:
     """Train both networks, and refuse them if they are clearly slower than the plain rule."""
     share = _TRAINING_SHARE_OF_TIME
-    networks = adaptive.train(cell, seed, EFFORT, lambda done: show(share * done, "charging random packs"))
+    networks = adaptive.train(
+        cell, seed, EFFORT, lambda done: show(share * done, "charging random packs"), physics=physics
+    )
     trial = adaptive.try_out(networks, cell, EFFORT, lambda done: show(share + (1 - share) * done, "unseen packs"))
     if not trial.networks_h <= _SLOWER_SHARE * trial.rule_h:
         raise RefusedError(

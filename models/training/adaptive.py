@@ -1,11 +1,12 @@
 """Training the adaptive strategy's two networks on closed-loop charges.
 
 The networks charge random packs from noisy estimates, and at every step a teacher that sees the true cells says what it
-would have done. They are fitted to all the lessons so far, and charge again (DAgger: Ross, Gordon and Bagnell, 2011).
+would have done. They are fitted to all the examples so far, and charge again (DAgger: Ross, Gordon and Bagnell, 2011).
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +40,8 @@ class Effort(NamedTuple):
     cells_a_batch: int = 576
     fit_steps: int = 4000
     unseen_batches: int = 10
+    physics_batches: int = 6
+    physics_cells: int = 96
 
 
 class Trial(NamedTuple):
@@ -52,7 +55,7 @@ class Trial(NamedTuple):
 
 
 @dataclass
-class _Lessons:
+class _Examples:
     """Rows of inputs, then the teacher's answer, then what a mistake costs."""
 
     rng: np.random.Generator
@@ -73,33 +76,44 @@ class _Lessons:
         return watch
 
 
-def train(cell: CellModel, seed: int, effort: Effort, show: Callable[[float], None]) -> policies.Networks:
-    """Networks for every cell in `ranges_around(cell)`. The first round is charged by the plain rule."""
+def train(
+    cell: CellModel, seed: int, effort: Effort, show: Callable[[float], None], *, physics: bool = False
+) -> policies.Networks:
+    """Networks trained on circuits around `cell`, and with `physics` on electrochemical cells too.
+
+    The first round is charged by the plain rule.
+    """
     rng = np.random.default_rng([seed, _TRAINING_STREAM])
     torch.manual_seed(seed)
-    lessons, packs = _Lessons(rng), 0
+    examples, packs = _Examples(rng), 0
     current = FeedForward(len(policies.CURRENT_INPUTS), 12, 1)
     bleed = FeedForward(len(policies.BLEED_INPUTS), 16, 1)
     policy: policies.Policy = policies.plain_rule
 
+    sources = [partial(draw, cell, rng, effort.cells_a_batch)] * effort.batches
+    if physics:
+        from models.training import physics_packs  # PyBaMM is an extra of its own.
+
+        sources += [partial(physics_packs.draw, rng, effort.physics_cells)] * effort.physics_batches
+
     def describe(inputs: dict[str, Span], outputs: dict[str, Span]) -> Description:
-        record: dict[str, int | float | str] = {"seed": seed, "charges": packs}
+        record: dict[str, int | float | str] = {"seed": seed, "charges": packs, "physics": int(physics)}
         return Description(
             inputs=inputs, outputs=outputs, cell=cell.name, cell_ranges=ranges_around(cell), training=record
         )
 
     for done in range(effort.rounds):
-        for index in range(effort.batches):
-            show((done + index / (effort.batches + 1)) / effort.rounds)
-            batch, goal = draw(cell, rng, effort.cells_a_batch)
-            charge_batch(batch, goal, policy, rng, max_hours=_MAX_HOURS, dt_s=_STEP_S, watch=lessons.watcher(goal))
+        for index, source in enumerate(sources):
+            show((done + index / (len(sources) + 1)) / effort.rounds)
+            batch, goal = source()
+            charge_batch(batch, goal, policy, rng, max_hours=_MAX_HOURS, dt_s=_STEP_S, watch=examples.watcher(goal))
             packs += len(batch.cells.soc)
         steps = effort.fit_steps
         policy = networks = policies.Networks(
             _fit(
-                current, describe(policies.CURRENT_INPUTS, policies.CURRENT_OUTPUTS), lessons.current, _pinball, steps
+                current, describe(policies.CURRENT_INPUTS, policies.CURRENT_OUTPUTS), examples.current, _pinball, steps
             ),
-            _fit(bleed, describe(policies.BLEED_INPUTS, policies.BLEED_OUTPUTS), lessons.bleed, _log_loss, steps),
+            _fit(bleed, describe(policies.BLEED_INPUTS, policies.BLEED_OUTPUTS), examples.bleed, _log_loss, steps),
         )
     return networks
 
@@ -136,11 +150,11 @@ def _log_loss(output: Tensor, answer: Tensor) -> Tensor:
 def _fit(
     module: FeedForward,
     description: Description,
-    lessons: list[Floats],
+    examples: list[Floats],
     loss: Callable[[Tensor, Tensor], Tensor],
     steps: int,
 ) -> Network:
-    rows = np.concatenate(lessons)
+    rows = np.concatenate(examples)
     inputs, answers = torch.from_numpy(description.scale_inputs(rows[:, :-2])), torch.from_numpy(rows[:, -2:])
     ((low, high),) = description.outputs.values()
     optimiser = torch.optim.Adam(module.parameters())

@@ -17,6 +17,7 @@ from models.estimation.sensors import SensorMap
 from models.estimation.state import Block, PackState, Prior, exact_state, from_mean, pack_mean
 
 _REST_S = 20.0
+_TRIP_SPREAD_V = 0.7
 _SCAN_NOISE_V, _SCAN_NOISE_K = 0.00053, 0.055
 
 
@@ -114,8 +115,9 @@ def charge_batch(
         return Block(span_s, 0.0, round(span_s), cell_v, temp_c, current_a, bleed)
 
     estimator = rng and Estimator(goal.cell, sensors, goal.bleed_ohm, measure(rng, _REST_S))
+    tripped = np.zeros(packs, dtype=bool)
     for step in range(round(max_hours * 3600.0 / goal.step_s)):
-        running = np.isinf(results.hours)
+        running = np.isinf(results.hours) & ~tripped
         if not running.any():
             break
         state = estimator.state(batch.prior) if estimator else batch.true_state(None)
@@ -137,6 +139,8 @@ def charge_batch(
             if estimator and rng:
                 estimator.update(measure(rng, dt_s))
         cell_v = read_v(current_a + batch.set_error_a)
+        # Long steps can drive an electrochemical cell to where its equations fail. Such a charge does not complete.
+        tripped |= np.ptp(cell_v, axis=-1) > _TRIP_SPREAD_V
         full = (pack_mean(cell_v) >= goal.full_v) & (current_a <= goal.end_a)
         ended = running & full[:, 0] & (np.abs(from_mean(cell_v)).max(axis=-1) <= goal.band_v)
         results.hours[ended] = (step + 1) * goal.step_s / 3600.0
@@ -146,7 +150,8 @@ def charge_batch(
 def _limit_a(cells: Plant, goal: Goal, cell_v: Floats, current_a: Floats) -> Floats:
     """The governor's ceiling, pre-charge and table, for steps far longer than its own."""
     cell = goal.cell
-    held_a = current_a + (goal.full_v + CEILING_ABOVE_FULL_V - cell_v) / (1.5 * cells.series_ohm)
+    ohm = np.maximum(1.5 * cells.series_ohm, 0.5 * float(cell.total_ohm(1.0)))
+    held_a = current_a + (goal.full_v + CEILING_ABOVE_FULL_V - cell_v) / ohm
     allowed_a = np.where(cell_v < cell.limits.precharge_v, PRECHARGE_C_RATE * cell.capacity_ah, held_a)
     if cell.charge_table:
         allowed_a = np.minimum(allowed_a, cell.charge_limits_a(cells.soc, cells.temp_c))

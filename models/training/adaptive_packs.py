@@ -29,9 +29,9 @@ class Packs(NamedTuple):
     prior: Prior
 
 
-def draw_packs(cell: CellModel, rng: np.random.Generator, total_cells: int) -> Packs:
+def draw_packs(cell: CellModel, rng: np.random.Generator, total_cells: int, count: int | None = None) -> Packs:
     """Packs of one length, some balanced at the top and some at the bottom, at any state of charge."""
-    count = int(rng.choice(_CELL_COUNTS))
+    count = count or int(rng.choice(_CELL_COUNTS))
     shape = max(total_cells // count, 1), count
 
     def each_pack(low: float, high: float) -> Floats:

@@ -50,10 +50,12 @@ class PhysicsPacks:
         )
 
 
-def draw(rng: np.random.Generator, total_cells: int, sets: tuple[str, ...] = TRAINING_SETS) -> tuple[Batch, Goal]:
+def draw(
+    rng: np.random.Generator, total_cells: int, sets: tuple[str, ...] = TRAINING_SETS, count: int | None = None
+) -> tuple[Batch, Goal]:
     """Packs of one parameter set, with no better a cell file than a data sheet gives."""
     cell = new_cell("nmc", 2.6, rng.uniform(1.5, 2.6))
-    packs = draw_packs(cell, rng, total_cells)
+    packs = draw_packs(cell, rng, total_cells, count)
     cells = PhysicsPacks(str(rng.choice(sets)), packs.spec, cell, np.maximum(packs.ambient_c, 20.0))
     goal = Goal(cell, packs.max_rise_k, cell.max_charge_a, cell.end_current_a, BLEED_OHM, cell.limits.full_v)
     return Batch(cells, packs.offset_v, packs.set_error_a, prior=packs.prior), goal

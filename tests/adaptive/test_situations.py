@@ -6,6 +6,7 @@ import pytest
 from models.cell import Curve
 from models.pack import named_pack
 from tests.adaptive.loop import charge
+from tests.charging.loop import Loop
 
 
 @pytest.fixture
@@ -53,3 +54,11 @@ def test_a_pack_straight_off_a_load_is_not_taken_for_a_larger_one(small, cell):
     done = charge(small, cell, cells=cells)
     assert (done.outcome, done.bled_h.max() < 0.4) == ("complete", True)
     assert done.strategy.details()["capacity_ah"] == pytest.approx(small.capacity_ah, rel=0.04)
+
+
+@pytest.mark.parametrize("load_a", [0.14, 0.3])
+def test_the_finish_does_not_hide_a_load(load_a):
+    bench = Loop(0.93)
+    bench.load_a = load_a
+    assert bench.start(strategy="adaptive", max_hours=2.0).finish()["outcome"] == "complete"
+    assert bench.warned("standing-load")

@@ -10,6 +10,7 @@ from bms.control.ending import completion, full_rule
 from bms.control.readings import Finding, Sample
 from bms.control.settings import Settings
 from bms.control.strategies.base import Proposal, Strategy
+from bms.control.strategies.finish import FinishGuard
 from bms.control.strategies.neural import load_network
 from models.balancing import has_flat_curve
 from models.estimation import policy as policies
@@ -65,6 +66,7 @@ class Adaptive(Strategy):
         # Nothing is bled in a partial charge, nor on a flat curve until its top, so a gentle pace would gain nothing.
         self._paced = not self._partial and not has_flat_curve(settings.cell)
         self._max_hours = plan.max_hours or settings.limits.max_hours
+        self._finish = FinishGuard(settings, rule.mean_v)
         self._blocks = BlockAverager()
         self._rest_s = REST_S
         self._steps_at_least = 0
@@ -94,6 +96,8 @@ class Adaptive(Strategy):
             learner.update(self._blocks.take())
         self._gauge_soc, self._details = float(filtered.soc.mean()), None
         outlook = look_ahead(learner.state(), goal)
+        finish = self._finish.allows(filtered, outlook.taper_h.item(), ready=bool(outlook.ready.item()))
+        outlook = outlook._replace(ready=np.array([finish]))
         choice = self._policy(outlook, goal)
         choice = choice._replace(pace_a=np.maximum(choice.pace_a, self._least_pace_a(outlook, filtered.time_s)))
         current_a = policies.settle(choice, outlook, goal).item()
