@@ -74,7 +74,7 @@ class Protection:
         names = sorted(first, key=_RANK.__getitem__)
         # A failing scan may itself outlast the lease or pull the FAULT line, and is then the cause to name.
         stale = self._failed_scans > 1 or now_s - self._good_scan_s > SCAN_STALE_S
-        stale = stale or "scan-late" in first or "supply-stopped" in first
+        stale = stale or (reading.scan is None and ("scan-late" in first or "supply-stopped" in first))
         warnings = tuple(first[name] for name in names if name in _WARNINGS and self._has_lasted(name, now_s))
         names = [name for name in names if name not in _WARNINGS]
         lasted = [name for name in names if (stale if name in SCAN_FAILURES else self._has_lasted(name, now_s))]

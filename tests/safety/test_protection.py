@@ -98,6 +98,10 @@ def test_a_failed_scan_that_opens_the_interlock_is_named_first(effect):
     assert names(verdict.confirmed) == ["chain-errors", effect]
 
 
+def test_a_link_error_beside_a_good_scan_is_the_effect_of_a_stall_and_not_its_cause():
+    assert names(check(Protection(SETTINGS), 0.0, "scan-late", "chain-errors").confirmed) == ["scan-late"]
+
+
 def test_a_missing_scan_never_goes_unexplained():
     assert names(check(Protection(SETTINGS), 0.0, cells=None).confirmed) == ["bridge-silent"]
     assert names(check(Protection(SETTINGS), 0.0, "disk-full", cells=None).confirmed) == ["bridge-silent", "disk-full"]
