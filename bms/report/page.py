@@ -240,7 +240,12 @@ def _cells(run: RunData) -> Element:
 
 def _settings(run: RunData) -> Element:
     manifest, settings = run.manifest, run.manifest.settings
-    limits, plan = settings.limits, manifest.plan.model_dump(exclude_none=True, exclude={"note", "profile"})
+    limits, plan = (
+        settings.limits,
+        manifest.plan.model_dump(
+            exclude_none=True, exclude={"note", "profile", "protocol", "from_step", "from_step_s"}
+        ),
+    )
     rows = {
         "Run directory": str(run.path.absolute()),
         "Plan": ", ".join(f"{key} {value}" for key, value in plan.items()),

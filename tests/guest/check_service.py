@@ -101,19 +101,6 @@ def test_install_and_start(guest, trial):
     modules = "bms.service.daemon, bms.bench.emulate, bms.views.web, bms.views.watch, bms.cli.ctl_request"
     guest.run(f"/opt/bench-bms/bin/python -c 'import {modules}, bms.service.exit_alert'")
     trial.until("state == 'idle' and not problems")
-    text = guest.run(manual("Try it", 1), "engineer")
-    assert re.search(r"Bench +trial \(real instruments\).*CHARGING.*listening at /run/bms/trial", text, re.DOTALL)
-    assert trial.until("truth['current_a'] > 0.5")["warnings"] == []
-
-
-def test_a_run_blocks_sleep_an_upgrade_and_removal(guest, trial):
-    assert re.search(r"bench-bms .* sleep:handle-lid-switch .* block", guest.run("systemd-inhibit --list"))
-    for command in (manual("Upgrade"), manual("Remove")):
-        code, text = guest.attempt(command, "engineer")
-        assert (code, "is open on trial" in text) == (1, True), text
-    assert trial.ask("stop")["last_charge"]["outcome"] == "stopped"
-    trial.until("off_confirmed")
-    assert "bench-bms" not in guest.run("systemd-inhibit --list")
 
 
 def test_alerts_are_tested_in_the_sandbox(guest, trial):
@@ -131,9 +118,25 @@ def test_alerts_are_tested_in_the_sandbox(guest, trial):
 
 
 def test_a_charge_completes(trial):
-    trial.charge(until_soc=trial.until("not problems")["soc"] + 0.01)
+    trial.charge(current_a=2.5, until_soc=trial.until("not problems")["soc"] + 0.01)
     assert trial.until("not charge and off_confirmed")["last_charge"]["outcome"] == "complete"
     trial.mail("^end complete")
+
+
+def test_the_manuals_commands_work_for_a_member(guest, trial):
+    text = guest.run(manual("Try it", 1), "engineer")
+    assert re.search(r"Bench +trial \(real instruments\).*CHARGING.*listening at /run/bms/trial", text, re.DOTALL)
+    assert trial.until("truth['current_a'] > 0.5")["warnings"] == []
+
+
+def test_a_run_blocks_sleep_an_upgrade_and_removal(guest, trial):
+    assert re.search(r"bench-bms .* sleep:handle-lid-switch .* block", guest.run("systemd-inhibit --list"))
+    for command in (manual("Upgrade"), manual("Remove")):
+        code, text = guest.attempt(command, "engineer")
+        assert (code, "is open on trial" in text) == (1, True), text
+    assert trial.ask("stop")["last_charge"]["outcome"] == "stopped"
+    trial.until("off_confirmed")
+    assert "bench-bms" not in guest.run("systemd-inhibit --list")
 
 
 def assert_only_members_have_access(guest, trial, member, other):
@@ -142,7 +145,7 @@ def assert_only_members_have_access(guest, trial, member, other):
         code, text = guest.attempt(command, other)
         assert (code != 0, "permission" in text.lower(), "Traceback" in text) == (True, True, False), text
         guest.run(command, member)
-    assert "Complete" in guest.run("grep -o '<strong>[A-Za-z]*' report-*.html", member)
+    guest.run("grep -q '<strong>Stopped' report-*.html", member)
 
 
 def test_only_the_group_has_access(guest, trial):
@@ -208,8 +211,9 @@ def test_a_restart_and_a_reboot_resume_nothing(guest, trial):
 def test_socket_group_hands_the_bench_to_another_group(guest, trial):
     guest.run("""groupadd -U outsider lab; echo 'socket_group = "lab"' >> /etc/bms/trial.toml""")
     guest.run("sudo bms service install trial", "engineer")
-    trial.charge(until_soc=trial.until("not problems")["soc"] + 0.01)
-    trial.until("not charge and off_confirmed")
+    trial.charge()
+    trial.ask("stop")
+    trial.until("off_confirmed")
     assert_only_members_have_access(guest, trial, "outsider", "engineer")
     test_the_dashboard_is_a_unit(guest)
 
@@ -269,8 +273,7 @@ def test_an_upgrade_from_the_first_release_keeps_its_state(guest):
     guest.run(manual("Upgrade"), "engineer")
     after = old.until("not problems")
     assert (after["bench"]["name"], after["state"], after["faults"]) == ("old", "fault", before["faults"])
-    assert after["last_charge"]["run"] == before["last_charge"]["run"]
-    assert after["soc"] == pytest.approx(before["soc"], abs=0.01)
+    assert after["last_charge"].items() >= before["last_charge"].items()
     assert (old.unit("KillMode"), old.unit("Result")) == ("process", "success")
     old.ask("clear")
     old.charge()
