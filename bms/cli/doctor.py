@@ -13,7 +13,7 @@ from bms.files.text import printable
 
 def command(
     config: ConfigOption = None,
-    bleed: Annotated[bool, typer.Option("--bleed", help="Also switch each cell's bleed on in turn.")] = False,
+    bleed: Annotated[bool, typer.Option("--bleed", help="Also test the bleed and its settling.")] = False,
     current: Annotated[bool, typer.Option("--current", help="Also charge at 0.1C for some seconds.")] = False,
     interlock: Annotated[
         bool, typer.Option("--interlock", help="Also prove that the interlock stops that current.")

@@ -42,6 +42,12 @@ class Clinic:
         inject(self.world, f"{name}@{after_s}" + f":{cell}" * bool(cell), self.runtime.now_s())
         return self
 
+    def distort(self, change):
+        """Have the monitors see `change(volts)` in place of the cells' true voltages."""
+        sensing = self.world.chain._sensing
+        true_v = sensing._cell_v
+        sensing._cell_v = lambda: change(list(true_v()))
+
     def jumper_interlock(self):
         advance = self.world.supply.advance
         self.world.supply.advance = lambda now_s, emf_v, ohm, _: advance(now_s, emf_v, ohm, True)

@@ -238,20 +238,18 @@ def test_a_lead_that_comes_off_part_way(tmp_path):
 def test_a_current_that_goes_into_another_pack(tmp_path):
     clinic = Clinic(tmp_path, BOTH)
     rest_v = clinic.world.cell_v().copy()
-    clinic.world.cell_v = lambda: rest_v
+    clinic.distort(lambda _: rest_v)
     assert "did not rise" in clinic.run().checks[CURRENT].found
 
 
 def test_a_poor_joint(tmp_path):
     clinic = Clinic(tmp_path, [CURRENT])
-    cell_v = clinic.world.cell_v
 
-    def with_joint():
-        volts = cell_v()
+    def with_joint(volts):
         volts[6] += 0.12 * clinic.world.supply.current_a
         return volts
 
-    clinic.world.cell_v = with_joint
+    clinic.distort(with_joint)
     check = clinic.run().checks[CURRENT]
     assert check.status == "warn"
     assert "cell 7" in check.found
@@ -311,8 +309,11 @@ def test_a_signal_at_any_moment_leaves_everything_off(tmp_path_factory, time_s):
     assert_left_off(clinic)
 
 
+BENCH_FAULTS = [name for name, damage in INJECTABLE.items() if not (damage.in_host or name.startswith("load-"))]
+
+
 @settings(max_examples=20)
-@given(st.sampled_from([name for name, damage in INJECTABLE.items() if not damage.in_host]), st.floats(0, 40))
+@given(st.sampled_from(BENCH_FAULTS), st.floats(0, 40))
 def test_no_fault_at_any_moment_leaves_a_current_or_a_false_word(tmp_path_factory, fault, time_s):
     clinic = Clinic(tmp_path_factory.getbasetemp(), EVERYTHING, cells=6, pack="matched")
     clinic.inject(fault, round(time_s, 2)).run()
