@@ -3,6 +3,7 @@
 Voltage under load only raises a suspicion. A verdict is always reached at rest, where resistance cannot mislead.
 """
 
+import math
 from collections import deque
 from typing import NamedTuple
 
@@ -11,7 +12,6 @@ from bms.control.readings import Finding
 from bms.control.rest_voltage import Block
 from bms.control.settings import Settings
 
-REST_S = 60.0
 _ADVICE = "check pack.cell and pack.parallel; `bms cell new` describes another cell"
 
 # LFP rests under 3.63 V however full it is, where it passes for a 4.2 V cell that is under half full.
@@ -29,15 +29,22 @@ _DROP_FACTORS = (0.7, 1.2)
 _LEAST_BETWEEN_HOLDS_SOC = 0.008
 _TAPERED_C_RATE = 0.05
 _AT_HOLD_V = 0.005
-# A pack that has just been discharged climbs as steeply, but goes on rising at rest.
-_STILL_RISING_V = 0.001
+# A pack that has just been discharged climbs as steeply, but goes on rising at rest: by 3 mV or more in the second
+# half of this time, whereas a charged LFP cell falls.
+LFP_REST_S = 240.0
+_STILL_RISING_V = 0.0005
 
 # An aged cell keeps over half of its capacity, and a worn-out pack is not a wrong file.
 CAPACITY_RATIO = 2.0
-_SUSPICION_SOC, _VERDICT_SOC = 0.08, 0.05
-# Above half charge, 4.2 V chemistries climb alike. Lower down their curves lie up to 0.2 V apart.
-_UPPER_SOC = 0.55
-_UPPER_TOLERANCE_V, _LOWER_TOLERANCE_V = 0.03, 0.2
+_SUSPICION_SOC, _VERDICT_SOC = 0.05, 0.03
+# Up to here one 4.2 V chemistry may climb 0.2 V ahead of another, as LCO does. Beyond it the ratio covers them all.
+_UPPER_SOC = 0.7
+_UPPER_TOLERANCE_V, _LOWER_TOLERANCE_V = 0.01, 0.2
+_CURVE_TOLERANCE_V = 0.03
+# Long enough for the fast relaxation to end, and for the slow one to be measured.
+REST_S = 60.0
+# A pack that may still move by this much may have come off a discharge, so its earlier voltages are no guide.
+_UNSETTLED_V = 0.04
 _MOST_RESTS = 4
 
 
@@ -101,7 +108,7 @@ class LfpCheck:
 
     def _judge_rest(self, block: Block) -> Finding | None:
         self._rest.append(block)
-        if block.time_s - self._rest[0].time_s < REST_S:
+        if block.time_s - self._rest[0].time_s < LFP_REST_S:
             return None
         halfway, self._rest = self._rest[len(self._rest) // 2], []
         if (block.cell_v - halfway.cell_v).mean() > _STILL_RISING_V + 3 * block.noise_v:
@@ -140,7 +147,7 @@ class CapacityCheck:
         now = self._point(block, charge_ah / self._cell.capacity_ah)
         if self._rest_from_s is None:
             last = self._points[-1]
-            gained = self._gained_soc(last.rest_v, now.rest_v - float(block.error_v.mean()), _UPPER_TOLERANCE_V)
+            gained = self._gained_soc(last.rest_v, now.rest_v, _CURVE_TOLERANCE_V)
             counted = now.counted_soc - last.counted_soc
             suspect = counted > 0 and gained > CAPACITY_RATIO * counted + _SUSPICION_SOC
             if suspect and block.current_a > 0 and len(self._points) <= _MOST_RESTS:
@@ -149,6 +156,8 @@ class CapacityCheck:
         if block.time_s - self._rest_from_s < REST_S:
             return None
         self._rest_from_s = None
+        if now.error_v > _UNSETTLED_V:
+            self._points = [point._replace(error_v=math.inf) for point in self._points]
         findings = [self._judge(earlier, now, int(block.rest_v.argmax()) + 1) for earlier in self._points]
         self._points.append(now)
         return next(filter(None, findings), None)
@@ -158,12 +167,12 @@ class CapacityCheck:
 
     def _gained_soc(self, from_v: float, to_v: float, tolerance_v: float) -> float:
         # A flat curve turns a small error at either end into a large one.
-        from_v += _UPPER_TOLERANCE_V * self._gauge.flat
+        from_v += _CURVE_TOLERANCE_V * self._gauge.flat
         return float(self._cell.soc_at(to_v - tolerance_v) - self._cell.soc_at(from_v))
 
     def _judge(self, earlier: _RestPoint, now: _RestPoint, highest: int) -> Finding | None:
         cell, counted = self._cell, now.counted_soc - earlier.counted_soc
-        upper = earlier.error_v < _UPPER_TOLERANCE_V and cell.soc_at(earlier.rest_v) >= _UPPER_SOC
+        upper = cell.soc_at(now.rest_v) >= _UPPER_SOC and not self._gauge.flat
         tolerance_v = _UPPER_TOLERANCE_V if upper else _LOWER_TOLERANCE_V
         gained = self._gained_soc(earlier.rest_v + earlier.error_v, now.rest_v - now.error_v, tolerance_v)
         if counted <= 0 or gained <= CAPACITY_RATIO * counted + _VERDICT_SOC:

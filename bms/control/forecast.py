@@ -12,6 +12,7 @@ from bms.control.readings import Finding
 from bms.control.rest_voltage import Block
 from bms.control.settings import Settings
 from bms.control.strategies.base import Strategy
+from models.balancing import bleed_from_v
 from models.base import Floats
 
 # Voltage shows how full and how even the cells are only this close to the top.
@@ -24,6 +25,8 @@ _DRAWS = 16
 # A channel's offset, which passes for imbalance where the curve is nearly flat.
 _OFFSET_V = 0.002
 _LEAST_SLOPE_V = 0.2
+# Most of the error in a rest voltage under load is common to all cells. This share of it is not.
+_UNEVEN_ERROR_SHARE = 0.2
 
 
 class TimeLeft(NamedTuple):
@@ -64,7 +67,7 @@ class Forecast:
             return Outlook(TimeLeft(3600 * left_ah / current_a, "current"), left_ah / current_a, 0.0)
         bulk_h, taper_h = self._charge_hours(block, left_ah, current_a)
         left = TimeLeft(3600 * (bulk_h + self._strategy.taper_factor * taper_h), "top-off" if near_top else "bulk")
-        if (own_h := self._strategy.hours_left()) is not None:
+        if self._plan.until_v is None and (own_h := self._strategy.hours_left()) is not None:
             left = left._replace(seconds=3600 * own_h)
         if self._plan.until_v is not None or not self._strategy.balances:
             return Outlook(left, bulk_h + taper_h, 0.0)
@@ -85,14 +88,15 @@ class Forecast:
     def _bleed_hours(self, block: Block, soc: Floats, noise_v: float, *, near_top: bool) -> tuple[float, float]:
         """What the readings show beyond doubt, and what to expect once unequal capacities have shown too."""
         cell, mean = self._settings.cell, float(soc.mean())
-        if near_top and not self._gauge.flat:
-            hours = float(self._hours_from(soc))
-            return hours, hours
+        if near_top and self._gauge.flat:
+            # A cell that is still on the plateau is taken to be at its end: voltage cannot place it any lower.
+            soc = np.maximum(soc, cell.soc_at(bleed_from_v(cell)))
         slope_v = max(float(cell.ocv_at(mean + 0.01) - cell.ocv_at(mean - 0.01)) / 0.02, _LEAST_SLOPE_V)
-        apart, doubt = soc - np.median(soc), (_OFFSET_V + 2 * noise_v) / slope_v
-        if self._gauge.flat and slope_v <= _LEAST_SLOPE_V:
+        error = (_OFFSET_V + 2 * noise_v + _UNEVEN_ERROR_SHARE * float(block.error_v.mean())) / slope_v
+        apart = soc - np.median(soc)
+        if self._gauge.flat and not near_top and slope_v <= _LEAST_SLOPE_V:
             apart = np.zeros_like(soc)
-        known_h = self._hours_from(apart - np.clip(apart, -doubt, doubt))
+        known_h = self._hours_from(apart - np.clip(apart, -error, error))
         factor = self._gauge.voltage.resistance_factor
         capacity_sd = _NEW_CAPACITY_SD + _CAPACITY_PER_RESISTANCE_SD * float(factor.std() / factor.mean())
         unseen = self._draws * capacity_sd * max(self._end_soc - mean, 0.0)

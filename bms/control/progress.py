@@ -37,6 +37,7 @@ _STALL_CAUSES = {
     "cell-table": "the cell file allows none at {coldest_c:.1f} to {hottest_c:.1f} °C and this state of charge",
     "ceiling": "cell {top} is at the ceiling, and no cell is being bled",
     "rest": "the pack's voltage is still relaxing, and the end point depends on where it settles",
+    "cell-check": "the pack is resting or held at 3.7 V, to be compared with its cell file",
     "strategy": "the strategy asks for none",
 }
 

@@ -33,6 +33,8 @@ _RESOLUTION_V = 0.0002
 # Real cells relax for minutes, whatever pairs their file has.
 _SLOWEST_TAU_BOUNDS_S = (400.0, 1500.0)
 _FADING_TAUS = 1.5
+# Until the fast relaxation has left the window, the slope bounds what is to come but greatly overstates it.
+_FAST_RELAXATION_S = 300.0
 
 
 class Block(NamedTuple):
@@ -84,7 +86,7 @@ class RestVoltage:
         self._scans: list[tuple[Floats, Floats, float, Floats, float]] = []
         self._at_rest: deque[tuple[float, float]] = deque()
         self._edges: deque[_StepEdge] = deque(maxlen=2)
-        self._step_weight_v2 = 0.0
+        self._step_weight_v2, self._flowed_s = 0.0, math.inf
 
     def saved(self) -> RestVoltageState:
         """Enough to go on from."""
@@ -103,7 +105,8 @@ class RestVoltage:
         kept = math.exp(-dt_s / (_FADING_TAUS * self._slowest_s))
         self.relaxation_v, self.relaxation_error_v = kept * self.relaxation_v, kept * self.relaxation_error_v
         self._scans.append((cell_v, temp_c, current_a, bleed, pairs_v))
-        if abs(current_a) > _REST_C_RATE * self._cell.capacity_ah:
+        if abs(current_a) > _REST_C_RATE * self._cell.capacity_ah or self._flowed_s == math.inf:
+            self._flowed_s = time_s
             self._at_rest.clear()
         else:
             self._at_rest.append((time_s, sum(cell_v.tolist()) / len(cell_v) - self._mean_factor * pairs_v))
@@ -164,6 +167,9 @@ class RestVoltage:
         to_go_v = min(max(slope_v_per_s * to_go_s, -UNKNOWN_POLARISATION_V), UNKNOWN_POLARISATION_V)
         unseen_v = (2 * noise_v / math.sqrt(spread_s2) + _RESOLUTION_V / span_s) * to_go_s
         known_v = abs(self.relaxation_v) + self.relaxation_error_v
-        if abs(to_go_v) + unseen_v < self.relaxation_error_v or abs(to_go_v) - unseen_v > known_v:
-            self.relaxation_v = to_go_v if abs(to_go_v) > unseen_v else 0.0
-            self.relaxation_error_v = abs(to_go_v) + unseen_v
+        clear = abs(to_go_v) > unseen_v and now_s - self._flowed_s >= _FAST_RELAXATION_S
+        relaxation_v = to_go_v if clear else 0.0
+        # Real cells relax more slowly than their files, so up to twice as much may be left.
+        error_v = 2 * abs(to_go_v) - abs(relaxation_v) + unseen_v
+        if error_v < self.relaxation_error_v or abs(to_go_v) - unseen_v > known_v:
+            self.relaxation_v, self.relaxation_error_v = relaxation_v, error_v

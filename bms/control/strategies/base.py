@@ -31,8 +31,8 @@ class Strategy(ABC):
     """Whether its end waits for the cells to be even."""
     taper_factor = 1.0
     """How much longer than a constant-voltage taper its finish takes."""
-    blind_share = 0.0
-    """The share of the bulk charge in which it cannot yet tell which cells to bleed."""
+    blind_share = 0.8
+    """The share of the bulk charge that passes before it bleeds the right cells. Voltage shows them only late."""
     load_a = 0.0
     """Set by the charge once it has found a load on the pack, which no sample shows."""
 

@@ -25,6 +25,9 @@ class CcCv(Strategy):
 class Multistage(Strategy):
     """Five falling currents, stepping down at each control step that finds a cell full."""
 
+    # As measured on the reference cell.
+    taper_factor = 1.4
+
     def __init__(self, settings: Settings) -> None:
         self._full_v = settings.full_v
         self._levels_a = [level_a * (settings.cell.capacity_ah / _MULTISTAGE_AH) for level_a in MULTISTAGE_A]
