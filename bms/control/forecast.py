@@ -92,7 +92,9 @@ class Forecast:
             # A cell that is still on the plateau is taken to be at its end: voltage cannot place it any lower.
             soc = np.maximum(soc, cell.soc_at(bleed_from_v(cell)))
         slope_v = max(float(cell.ocv_at(mean + 0.01) - cell.ocv_at(mean - 0.01)) / 0.02, _LEAST_SLOPE_V)
-        error = (_OFFSET_V + 2 * noise_v + _UNEVEN_ERROR_SHARE * float(block.error_v.mean())) / slope_v
+        # At the top the end rule takes the readings as they are, offsets and all, and they are a block's means.
+        reading_v = noise_v / 2 if near_top else _OFFSET_V + 2 * noise_v
+        error = (reading_v + _UNEVEN_ERROR_SHARE * float(block.error_v.mean())) / slope_v
         apart = soc - np.median(soc)
         if self._gauge.flat and not near_top and slope_v <= _LEAST_SLOPE_V:
             apart = np.zeros_like(soc)
