@@ -114,7 +114,9 @@ def test_the_transcript(tmp_path, monkeypatch):
 
 def test_the_summary_names_every_step_that_it_counts_as_not_checked(tmp_path):
     session = Clinic(tmp_path, EVERYTHING).inject("open-wire:7").run().session
-    assert "4 not checked: FAULT line, Bleed, Small current, Interlock." in " ".join(report.summary_lines(session))
+    assert "5 not checked: Noise, FAULT line, Bleed, Small current, Interlock." in " ".join(
+        report.summary_lines(session)
+    )
 
 
 def ending(code, result):
