@@ -1,7 +1,13 @@
-"""Drivers that others wrote for the real instruments, run against our emulators on a loopback port."""
+"""Drivers that others wrote for the real instruments, run against our emulators on a loopback port.
 
+instro is installed without its dependencies: they come to 300 MB, and pyvisa-py would load several into the daemon.
+Its drivers and its transport need only pyvisa, so the packages behind its cloud service and Modbus get stand-ins.
+"""
+
+import sys
 import threading
 from contextlib import closing
+from unittest.mock import MagicMock
 
 import pytest
 
@@ -11,6 +17,15 @@ from tests.supply.test_visa_port import Far
 
 # The pack is 90 V behind 1 Ω. These clients do not wait for a slew, and the interlock is no concern of theirs.
 PROMPT = SupplyQuirks(soft_start_s=0.0, slew_s=0.0, reply_delay_s=0.0)
+UNUSED = ("nominal", "nominal.core", "nominal.experimental", "nominal.experimental.logging", "nominal_streaming")
+UNUSED += ("fastavro", "pymodbus", "pymodbus.client", "pymodbus.exceptions", "pymodbus.framer")
+UNUSED += ("requests", "requests.exceptions", "urllib3", "urllib3.exceptions")
+
+
+@pytest.fixture(autouse=True)
+def stand_ins(monkeypatch):
+    for name in UNUSED:
+        monkeypatch.setitem(sys.modules, name, MagicMock())
 
 
 @pytest.fixture
