@@ -6,8 +6,10 @@ Run it as `python -m benchmarks.instruments SECTION`.
 import argparse
 import math
 import random
+import tempfile
 import time
 from contextlib import closing
+from pathlib import Path
 
 from benchmarks.trial_run import run_trial
 from benchmarks.trials import plan_trials
@@ -20,6 +22,7 @@ from bms.files.cells import load_cell
 from drivers.emulators.instruments import SUPPLIES
 from drivers.emulators.supply import SupplyQuirks
 from models.pack import named_pack
+from tests.service.processes import Bench, wait_for
 
 _STRATEGIES = ("neural", "adaptive", "cccv")
 _FAULTS = (*(name for name in INJECTABLE if name.startswith("supply-")), "overvoltage", "links-lost", "control-hang")
@@ -83,6 +86,23 @@ def killed(options, family):
     yield f"zero after {worst_s:.2f} s at most"
 
 
+def sigkill(options, family):
+    """The same with real processes: `bms emulate`, `bms run` and SIGKILL. The truth is written every 0.2 s."""
+    for _ in range(options.runs):
+        with tempfile.TemporaryDirectory() as folder, Bench(Path(folder)) as real:
+            real.emulate("--cells", options.cells, "--soc", 0.5, "--supply", family, "--interlock", "absent")
+            real.run()
+            real.ask("start")
+            wait_for(lambda real=real: real.truth()["current_a"] > 0.5)
+            time.sleep(random.random())
+            killed_s = time.monotonic()
+            real.kill()
+            time.sleep(0.3)
+            while (truth := real.truth())["current_a"] > 0 and truth["monotonic_s"] < killed_s + 10:
+                time.sleep(0.02)
+            yield f"{truth['current_a']:g} A after {truth['monotonic_s'] - killed_s:.2f} s"
+
+
 def highest_v_when_deaf(scenario, after_s, *, follow=True, unattended_s=_UNATTENDED_S):
     """The highest true cell voltage after the supply stops hearing. Without `follow` its voltage limit stays fixed."""
     with closing(Rig(scenario)) as rig:
@@ -110,7 +130,7 @@ def deaf(options, family):
 
 
 def main():
-    sections = {section.__name__: section for section in (charges, faults, killed, deaf)}
+    sections = {section.__name__: section for section in (charges, faults, killed, sigkill, deaf)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("section", choices=sections)
     parser.add_argument("--supply", action="append", choices=SUPPLIES, help="all by default")

@@ -70,11 +70,10 @@ class SupplyChecks:
         if not commanded_a or self._unwanted_s is None:
             self._unwanted_s = now_s
         seen = reading.supply if kind == "supply" else reading.load
-        if seen is None:
-            yield Finding(f"{kind}-silent", f"the {kind} has not reported yet")
-            return
-        if (age_s := now_s - seen.time_s) > SUPPLY_STALE_S:
-            yield Finding(f"{kind}-silent", f"the {kind} last reported {age_s:.1f} s ago", None, age_s, SUPPLY_STALE_S)
+        if seen is None or now_s - seen.time_s > SUPPLY_STALE_S:
+            # An instrument that is reported as slow is stopped for that, and is not silent.
+            if all(finding.name != f"{kind}-slow" for finding in reading.reported):
+                yield _silence(kind, now_s - seen.time_s if seen else None)
             return
         if overcurrent := self._overcurrent.check(seen):
             yield overcurrent
@@ -91,3 +90,9 @@ class SupplyChecks:
             if (apart_v := abs(seen.voltage_v - pack_v)) > limit_v:
                 message = f"the {kind} reads {seen.voltage_v:.1f} V and the cells add up to {pack_v:.1f} V"
                 yield Finding("pack-mismatch", message, None, apart_v, limit_v)
+
+
+def _silence(kind: Kind, age_s: float | None) -> Finding:
+    if age_s is None:
+        return Finding(f"{kind}-silent", f"the {kind} has not reported yet")
+    return Finding(f"{kind}-silent", f"the {kind} last reported {age_s:.1f} s ago", None, age_s, SUPPLY_STALE_S)

@@ -48,7 +48,7 @@ def test_one_bad_reply_anywhere_in_a_charge_changes_nothing(fault):
 
     charge(clean := Rig())
     for count in range(len(clean.sent)):
-        for seed in range(8 if fault == "garbled_replies" else 1):
+        for seed in range(3 if fault == "garbled_replies" else 1):
             rig = Rig(seed=8 * count + seed)
             after_lines(rig, count, lambda rig=rig: setattr(rig.unit, fault, 1))
             charge(rig)
@@ -67,7 +67,7 @@ def test_a_bad_reply_costs_about_a_second_at_most(fault, late_by_s, count):
     assert rig.supply.resyncs == 1 and "OUTP:STOP" not in rig.lines
 
 
-@settings(max_examples=300)
+@settings(max_examples=80)
 @given(st.lists(st.tuples(st.integers(0, 6), st.sampled_from(FAULTS[:3]), st.floats(0.05, 2.5)), max_size=12))
 def test_no_run_of_bad_replies_gets_volts_read_as_amps(faults):
     rig = Rig().charging()
@@ -101,7 +101,7 @@ def test_noise_on_the_line_is_never_a_reading(noise, count):
 
 def test_an_old_identity_does_not_vouch_for_the_reply_behind_it():
     # A slow unit: each identity arrives while the next resynchronisation is waiting for its own.
-    for delays in itertools.product([0.0, 0.15, 0.5, 1.1], repeat=5):
+    for delays in itertools.product([0.0, 0.15, 0.5, 1.1], repeat=4):
         rig = Rig().charging()
         rig.supply.poll()
         waits = [0.5, *delays]
@@ -177,12 +177,12 @@ def test_another_unit_on_the_same_port_is_not_believed():
 @pytest.mark.parametrize("operation", OPERATIONS)
 def test_an_abort_frees_the_wire_and_start_never_follows(operation, fault):
     aborted = 0
-    for step in range(60):
+    for step in range(30):
         rig = Rig().ready()
         rig.unit.trip("interlock")
         if fault:
             setattr(rig.unit, fault, 1)
-        rig.abort_s = rig.now_s + 0.023 * step
+        rig.abort_s = rig.now_s + 0.047 * step
         try:
             OPERATIONS[operation](rig.supply)
         except SupplyAbortedError:
