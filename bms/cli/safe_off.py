@@ -40,8 +40,10 @@ def command(
 def _stop(path: Path, as_json: bool) -> bool:
     """Returns whether the supply and any load are confirmed off."""
     from bms.files.links import text_setting
+    from drivers.scpi.resource import VIRTUAL
 
-    names_a_port = text_setting(path, "supply", "resource").startswith(("ASRL/", "TCPIP"))
+    resource = text_setting(path, "supply", "resource")
+    names_a_port = resource.startswith(("ASRL/", "TCPIP")) and resource not in VIRTUAL
     has_load = _names_a_load(path)
     supply_problem = bleed_problem = load_problem = ""
     if not _stopped_by_daemon(path, _DAEMON_ANSWER_S, simulated_will_do=not names_a_port):

@@ -119,7 +119,7 @@ class ScpiLink:
         with suppress(PortError):
             # Replies leave in order, so those still owed must come first.
             while self._owed:
-                if not self._await_identity(patience_s):
+                if not self._await_identity(patience_s, restop_s=_RESTOP_S):
                     return None
                 self._owed -= 1
             for _ in range(2):  # The first may have waited behind the query that failed.
@@ -241,10 +241,10 @@ class ScpiLink:
                 raise _OutOfStepError(f"another instrument answers: {line!r}")
         return False
 
-    def _await_identity(self, patience_s: float) -> bool:
+    def _await_identity(self, patience_s: float, restop_s: float = math.inf) -> bool:
         deadline_s = self._clock.now_s() + patience_s
         while (now_s := self._clock.now_s()) < deadline_s - _INSTANT_S:
-            line = self._read_line(min(now_s + _RESTOP_S, deadline_s))
+            line = self._read_line(min(now_s + restop_s, deadline_s))
             if line is None:  # A link that was dead may be back, and the output may still be on.
                 self._write_all(self.stop_lines)
             elif self._is_identity(line):

@@ -4,6 +4,9 @@ import ipaddress
 import re
 from typing import NamedTuple
 
+VIRTUAL = ("ASRL/dev/emulated::INSTR", "ASRLemulated::INSTR")
+"""What a virtual bench's configuration names as its supply, in its two stored spellings. It leads nowhere."""
+
 _SERIAL_FORM, _SOCKET_FORM = "ASRL/dev/serial/by-id/<name>::INSTR", "TCPIP0::<address>::<port>::SOCKET"
 _SERIAL = re.compile(r"ASRL(/(?:(?!::)[^\0-\x1f])+)::INSTR")
 _SOCKET = re.compile(r"TCPIP[0-9]{0,3}::([^:]+)::([0-9]{1,5})::SOCKET")
@@ -29,7 +32,7 @@ class Resource(NamedTuple):
 
 def parse_resource(name: str) -> Resource:
     """Raises `ValueError`, saying what is wrong, for a name that cannot work."""
-    if match := _SERIAL.fullmatch(name):
+    if match := _SERIAL.fullmatch(VIRTUAL[0] if name in VIRTUAL else name):
         return Resource(device=match[1])
     if (match := _SOCKET.fullmatch(name)) and _is_host(match[1]) and 0 < int(match[2]) < 65536:
         return Resource(host=match[1], port=int(match[2]))

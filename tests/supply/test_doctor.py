@@ -24,6 +24,12 @@ def test_every_supply_passes_the_active_tests(tmp_path, family, delay_s):
     assert reply.status == ("warn" if delay_s == 0.4 else "ok")
 
 
+def test_an_n5700_whose_rear_switch_is_not_set_fails_the_interlock_test(tmp_path):
+    options = {"supply_family": "n5700", "supply_quirks": SupplyQuirks(interlock_armed=False)}
+    clinic = Clinic(tmp_path, [active.INTERLOCK], cells=6, **options).run()
+    assert clinic.named("fail") == [active.INTERLOCK] and clinic.is_off
+
+
 @pytest.mark.parametrize("delay_s", [0.5, 1.0, 5.0])
 def test_a_supply_that_is_too_slow_is_timed_and_not_called_silent(tmp_path, delay_s):
     clinic = Clinic(tmp_path, cells=6, supply_quirks=SupplyQuirks(reply_delay_s=delay_s)).run()

@@ -81,6 +81,10 @@ def test_a_name_that_cannot_work_is_refused_with_the_reason(name, words):
         parse_resource(name)
 
 
+def test_a_virtual_bench_that_an_earlier_release_saved_still_opens():
+    assert parse_resource("ASRLemulated::INSTR").device == "/dev/emulated"
+
+
 pieces = st.sampled_from(["ASRL", "TCPIP", "0", "/dev/a:b", "lab.example", "192.0.2.1", "::", ":", "5025", " ", "\n"])
 
 

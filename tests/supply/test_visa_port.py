@@ -12,6 +12,7 @@ from pathlib import Path
 
 import pytest
 
+from drivers.emulators.instruments import emulated_load, emulated_supply
 from drivers.emulators.supply import SupplyEmulator
 from drivers.magna import Supply
 from drivers.magna.visa_port import VisaPort
@@ -166,3 +167,27 @@ def test_a_charge_with_a_split_reply(far):
         supply.close()
         done.set()
         server.join()
+
+
+@pytest.mark.parametrize("known", [True, False])
+def test_safe_off_stops_the_supply_and_the_load(bms, tmp_path, known):
+    units, done = [emulated_supply("genesys", 103, 2.6), emulated_load("ea", 103, 2.6)], threading.Event()
+    ends = [Far("socket"), Far("socket")]
+    for unit in units:
+        unit.press_start(time.monotonic())
+    if not known:
+        units[1].identity = "Acme,Sink 1,1,1.0"
+    servers = [threading.Thread(target=end.serve, args=(unit, done)) for end, unit in zip(ends, units, strict=True)]
+    config = tmp_path / "bench.toml"
+    config.write_text(f'[supply]\nresource = "{ends[0].resource}"\n[load]\nresource = "{ends[1].resource}"\n')
+    for server in servers:
+        server.start()
+    try:
+        result = bms("safe-off", "--config", config, "--json")
+    finally:
+        done.set()
+        for server, end in zip(servers, ends, strict=True):
+            server.join()
+            end.close()
+    assert not any(unit.output_on for unit in units)
+    assert (result.code, result.json["supply_off"], result.json["load_off"]) == (int(not known), True, known)
