@@ -36,4 +36,5 @@ $(VENV)/.base: pyproject.toml constraints.txt | $(BIN)/python
 $(VENV)/.dev: pyproject.toml constraints.txt | $(BIN)/python
 	@echo "Installing every extra (torch and PyBaMM among them) and the test tools into $(VENV)"
 	$(PIP) -e ".[train,lab,physics,dashboard,dev]"
+	$(PIP) --no-deps instro==1.22.0  # tests/supply/test_clients.py says why it comes without its dependencies.
 	touch $@ $(VENV)/.base
