@@ -1,4 +1,4 @@
-"""A supply's voltage limit that follows the pack, so that a supply which stops hearing adds little more charge.
+"""A supply's voltage limit that follows the pack, so that a deaf or runaway supply adds little more charge.
 
 The supply's own meter is too coarse for this. But while the limit holds the current back, the setting less the sum of
 the cells is exactly what the diode, the leads and the supply's programming error take. So the limit is raised until

@@ -24,7 +24,7 @@ def configure(supply: Supply, rating: Rating, settings: Settings, series_drop_v:
 
 
 class SupplyWorker(InstrumentWorker):
-    """It keeps the current trip just above the set point and, with no interlock, the voltage limit near the pack."""
+    """It keeps the current trip near the set point. Lacking that or an interlock, the voltage limit follows too."""
 
     kind = "supply"
 
@@ -36,6 +36,11 @@ class SupplyWorker(InstrumentWorker):
         self._written_s = self._learned_s = 0.0
         super().__init__(self._supply, runtime, settings)
 
+    @property
+    def follows_pack(self) -> bool:
+        """Whether it needs `note_pack`."""
+        return self._voltage_limit is not None
+
     def note_pack(self, pack_v: float, scan_s: float) -> None:
         """Give the sum of the cells in the scan that began at `scan_s`. Until then the voltage limit stays fixed."""
         self._pack = pack_v, scan_s
@@ -43,7 +48,9 @@ class SupplyWorker(InstrumentWorker):
     def _configure(self, rating: Rating) -> None:
         settings, drop_v = self._settings, self._series_drop_v
         configure(self._supply, rating, settings, drop_v)
-        if not settings.interlock_wired:
+        self._voltage_limit = None
+        # Without a current trip, only the voltage limit is fast enough for a regulator that fails near full.
+        if not settings.interlock_wired or self._supply.trip_a is None:
             errors = rating.voltage_step_v, rating.voltage_set_error_v, rating.current_tolerance_a
             self._voltage_limit = VoltageLimit(settings, drop_v, *errors)
 

@@ -142,3 +142,12 @@ def test_a_deaf_supply_overcharges_only_with_a_fixed_voltage_limit():
         for follow in (False, True)
     )
     assert following_v < 4.24 < 4.25 < fixed_v
+
+
+@pytest.mark.parametrize("family", ["genesys", "n5700"])
+def test_a_supply_with_no_current_trip_is_held_by_its_voltage_limit_when_its_regulator_fails(family):
+    with charging(family, soc=0.95) as rig:
+        rig.run_for(30)
+        inject(rig.world, "supply-runaway@0", rig.world.now_s)
+        rig.run_for(20)
+        assert rig.world.max_cell_v < 4.235
