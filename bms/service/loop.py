@@ -214,7 +214,7 @@ class Service:
         self.controller.step(
             Reading(time_s, scan, supply, tuple(dict.fromkeys(findings + instrument_findings)), load, chain)
         )
-        if scan and not self.settings.interlock_wired:
+        if scan and self.supply.follows_pack:
             self.supply.note_pack(float(scan.cell_v.sum()), time_s)
         # Protection has run to its end on this scan; had it failed the scan, the demand would now be off.
         self._apply(passed=scan is not None)
