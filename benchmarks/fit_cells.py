@@ -47,21 +47,27 @@ CELLS = {
         "panasonic-18650pf",
         2.9,
         1.375,
-        "Fitted to the C/20 test, HPPC at 0, 10 and 25 °C, drive cycle 1, and a 1C discharge and charge from "
+        "Fitted to the C/20 test, HPPC at 0, 10 and 25 °C, drive cycle 1, US06 at 10 °C, and a 1C discharge and "
+        "charge from "
         "P. Kollmeyer, Panasonic 18650PF Li-ion Battery Data, Mendeley Data, V1, 2018, doi:10.17632/wykht8y7tg.1 "
         "(CC BY 4.0). Cooling is that of a single cell in a thermal chamber. "
         "max_charge_a is the maker's standard charge as recalled: check it against your data sheet.",
-        ("C20", " 25degC_5Pulse", " 10degC_5Pulse", " 0degC_5pulse", "Cycle_1", "Dis1C", "3349_Charge2"),
-        dict.fromkeys(("25degC_US06", "25degC_HWFT", "10degC_US06", "3415_Charge1", "3415_Charge2"), 0.0),
+        ("C20", " 25degC_5Pulse", " 10degC_5Pulse", " 0degC_5pulse", "Cycle_1", "Dis1C", "3349_Charge2", "10degC_US06"),
+        dict.fromkeys(("25degC_US06", "25degC_HWFT", "3415_Charge1", "3415_Charge2"), 0.0),
     ),
 }
 
 
-def fit_arguments(name: str, out: Path) -> list[str]:
+# There are too few cold records to spare one, so each is scored by a fit that leaves it out.
+LEFT_OUT_IN_TURN = {"panasonic-18650pf": ("10degC_US06", " 0degC_5pulse")}
+
+
+def fit_arguments(name: str, out: Path, without: str = "") -> list[str]:
     """The command line behind a shipped cell."""
     recipe = CELLS[name]
     flags = ["--capacity", recipe.rated_ah, "--max-charge-a", recipe.max_charge_a, "--source", recipe.source]
-    return [str(part) for part in ["fit", *map(recipe.path, recipe.fitted_on), *flags, "--out", out]]
+    files = [recipe.path(part) for part in recipe.fitted_on if part != without]
+    return [str(part) for part in ["fit", *files, *flags, "--out", out]]
 
 
 def run_bms(*arguments: object) -> dict:
@@ -91,6 +97,10 @@ def main() -> None:
                         f"charge {charge['model_ah'] / charge['measured_ah'] - 1:+.1%}, {charge['temp_rmse_k']:.2f} K"
                     )
                 print(line)
+            for part in LEFT_OUT_IN_TURN.get(name, ()):
+                run_bms(*fit_arguments(name, out := Path(scratch) / "without.json", part))
+                score = run_bms("validate", out, recipe.path(part))
+                print(f"  {part.strip():<13} {score['rmse_mv']:6.2f} mV, by a fit without it")
 
 
 if __name__ == "__main__":

@@ -100,6 +100,8 @@ class FittedRange(Checked):
     soc: tuple[float, float]
     current_a: tuple[float, float]
     temp_c: tuple[float, float] | None = None
+    sustained_temp_c: tuple[float, float] | None = None
+    """Where the current flowed for minutes, and not only in short pulses."""
 
 
 class CellModel(Checked):

@@ -53,6 +53,11 @@ class CellLimits(Checked):
                 raise ValueError(f"expected {upper} ({high:g}) {room} {lower} ({low:g})")
         return self
 
+    def with_currents_times(self, factor: float) -> "CellLimits":
+        """The same limits, with each C-rate multiplied by `factor`."""
+        rates = {key: getattr(self, key) * factor for key in ("end_c_rate", "max_discharge_c_rate")}
+        return CellLimits.model_validate(self.model_dump() | rates)
+
 
 # What a file without limits means, as every version 1 file is.
 LIMITS_4V2 = CellLimits(
@@ -89,6 +94,11 @@ class ChargeTable(Checked):
         if not any(map(any, self.c_rate)):
             raise ValueError("expected c_rate to allow some current")
         return self
+
+    def times(self, factor: float) -> "ChargeTable":
+        """Every C-rate multiplied by `factor`."""
+        rows = tuple(tuple(c_rate * factor for c_rate in row) for row in self.c_rate)
+        return ChargeTable(temp_c=self.temp_c, soc=self.soc, c_rate=rows)
 
     def at(self, soc: float, temp_c: float) -> float:
         """The C-rate at one point, without numpy's overhead. An unknown (NaN) point allows nothing."""

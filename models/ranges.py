@@ -29,6 +29,13 @@ def outside_fit(
     ]
     if temp_c and seen.temp_c is None and _leaves(temp_c, _UNRECORDED_TEMP_C, _TEMP_SLACK_K):
         warnings.append(f"temperature of {temp_c[0]:.0f} to {temp_c[1]:.0f} °C: {model.name} was fitted without any")
+    elif temp_c and seen.temp_c and seen.sustained_temp_c and not _leaves(temp_c, seen.temp_c, _TEMP_SLACK_K):
+        least_c = seen.sustained_temp_c[0]
+        if temp_c[0] < least_c - _TEMP_SLACK_K:
+            warnings.append(
+                f"temperature of {temp_c[0]:.0f} to {temp_c[1]:.0f} °C: under {least_c:.0f} °C, {model.name} was "
+                "fitted on short pulses only, so a lasting current may be predicted poorly"
+            )
     return warnings
 
 

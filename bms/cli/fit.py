@@ -33,6 +33,9 @@ def command(
         float | None,
         typer.Option(metavar="AMPS", help="From the data sheet: the governor trusts it.", show_default="0.5C"),
     ] = None,
+    datasheet: Annotated[
+        str | None, typer.Option(metavar="CELL", help="Keep the limits of this cell file, as from bms cell new.")
+    ] = None,
     name: Annotated[str | None, typer.Option(help="The cell's name.", show_default="that of --out")] = None,
     source: Annotated[
         str | None, typer.Option(metavar="TEXT", help="Credit for the data.", show_default="the files' names")
@@ -54,6 +57,7 @@ def command(
 ) -> None:
     """Fit a cell model to measured records, working out what kind of test each one is."""
     require_extra("lab")
+    from bms.files.cells import load_cell
     from bms.lab import fit_files, fit_report
     from models.fitting.fit import FitOptions
 
@@ -67,6 +71,7 @@ def command(
         optimiser=optimiser.value,
         evaluations=evaluations,
         seed=seed,
+        datasheet=load_cell(datasheet) if datasheet else None,
     )
     fit_files.check_plot(plot, [*files, out])
     with progress("Fitting") as show:

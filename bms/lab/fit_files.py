@@ -11,6 +11,7 @@ from bms.errors import InputError
 from bms.files.cells import check_replaceable, is_cell_model
 from bms.files.stored import save_json
 from bms.files.text import printable
+from models.cell import MAX_CAPACITY_AH
 from models.fitting.fit import Fit, FitOptions, Progress, fit_cell
 from models.fitting.trace import UnusableError
 from models.record import Record
@@ -20,6 +21,7 @@ MAX_FILES = 100
 MAX_ROWS = 5_000_000
 _MAX_SOURCE = 4000
 _WARNINGS_SHOWN = 3
+_SHEET_RATIO = 1.5
 
 
 def fit_files(
@@ -88,8 +90,10 @@ def check_plot(plot: Path | None, others: list[Path]) -> None:
 def _check(files: list[Path], options: FitOptions, source: str | None, ambient_c: list[float]) -> None:
     if len(files) > MAX_FILES:
         raise InputError(f"{len(files)} files is over the limit of {MAX_FILES}")
-    check_number("--capacity (Ah, not mAh)", options.rated_ah, 0.001, 500.0)
-    check_number("--max-charge-a", options.max_charge_a, options.rated_ah / 100, min(10 * options.rated_ah, 500.0))
+    check_number("--capacity (Ah, not mAh)", options.rated_ah, 0.001, MAX_CAPACITY_AH)
+    check_number("--max-charge-a", options.max_charge_a, options.rated_ah / 100, 10 * options.rated_ah)
+    if options.datasheet and not 1 / _SHEET_RATIO < options.datasheet.capacity_ah / options.rated_ah < _SHEET_RATIO:
+        raise InputError(f"--datasheet is of a {options.datasheet.capacity_ah:g} Ah cell, unlike --capacity")
     for value_c in ambient_c:
         check_number("--ambient", value_c, *AMBIENT_C)
     if len(ambient_c) not in (0, 1, len(files)):

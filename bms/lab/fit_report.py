@@ -28,6 +28,9 @@ def figures(fit: Fit) -> dict[str, object]:
         "fitted": model.fitted and model.fitted.model_dump(),
         "records": [asdict(record) for record in fit.records],
         "notes": fit.notes,
+        "warnings": fit.warnings,
+        "chemistry": model.chemistry,
+        "limits": model.limits.model_dump(),
     }
 
 
@@ -48,7 +51,7 @@ def describe(fit: Fit) -> str:
         f"Thermal     {model.heat_capacity_j_per_k:.4g} J/K, cooled by {model.cooling_w_per_k:.3g} W/K",
         "",
     ]
-    return "\n".join(lines + [f"note: {note}" for note in fit.notes])
+    return "\n".join(lines + [f"{'warning' if note in fit.warnings else 'note'}: {note}" for note in fit.notes])
 
 
 def draw(model: CellModel, path: Path) -> None:

@@ -5,13 +5,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from models.base import Floats
-from models.cell import Curve
+from models.cell import CellModel, Curve
+from models.cell import Chemistry as ChemistryName
+from models.cell_limits import LIMITS_4V2, CellLimits
+from models.chemistries import TYPICAL
+from models.datasheet import new_cell
 from models.fitting.trace import Trace, UnusableError
 
 _PLATEAU_V = (3.15, 3.47)
 _PLATEAU_MOST_SLOPE_V = 0.3
 _LEAST_BINS = 20
 _ABOVE_PLATEAU_V = 3.6
+_BELOW_OTHERS_V, _LEAST_LOW_BINS = 2.8, 15
+# A very cold lithium-ion cell also reads low, but is not taken under 2.5 V.
+_SODIUM_EMPTY_V = 2.35
 
 
 @dataclass(frozen=True)
@@ -22,6 +29,15 @@ class Chemistry:
     stood_full_v: float
     just_full_v: float
     empty_v: float
+    template: CellModel | None = None
+    """The cell that it was taken from, for a family whose voltages vary from maker to maker."""
+
+    @classmethod
+    def of(cls, cell: CellModel) -> "Chemistry":
+        """What is typical of cells like this one."""
+        soc = np.union1d(np.clip(cell.ocv_v.soc, 0, 1), (0, 1, 1.05))
+        top_v, curve = float(cell.ocv_at(1.0)), Curve(soc=tuple(soc), values=tuple(cell.ocv_at(soc)))
+        return cls(curve, top_v - 0.05, top_v - 0.01, float(cell.ocv_at(0.015)), cell)
 
     def soc_at(self, rest_v: Floats) -> Floats:
         """Where a typical cell would be."""
@@ -48,8 +64,56 @@ IRON_PHOSPHATE = Chemistry(
 )
 
 
-def identify(traces: list[Trace], step_ohm: float) -> Chemistry:
-    """Only LiFePO4 stays level near 3.3 V; the others are nearly empty there, and steep. Raises UnusableError."""
+def identify(traces: list[Trace], step_ohm: float, datasheet: CellModel | None = None) -> Chemistry:
+    """The family that the records show, or that of the data sheet if they bear it out. Raises UnusableError."""
+    if datasheet is None:
+        return _by_plateau(traces, step_ohm) or _by_range(traces, step_ohm) or LAYERED_OXIDE
+    plateau = _by_plateau(traces, step_ohm) if datasheet.chemistry not in ("lto", "sodium") else None
+    usual_v = float(np.median(np.concatenate([trace.voltage_v - step_ohm * trace.current_a for trace in traces])))
+    if (plateau and datasheet.limits.full_v > TYPICAL["lfp"].full_range_v[1]) or not (
+        datasheet.limits.low_cutoff_v < usual_v < datasheet.limits.cutoff_v
+    ):
+        raise UnusableError(f"the records lie around {usual_v:.2f} V, which does not suit --datasheet")
+    if datasheet.chemistry == "lfp" or plateau:
+        return IRON_PHOSPHATE
+    return (
+        LAYERED_OXIDE
+        if datasheet.limits.full_v == LIMITS_4V2.full_v and datasheet.chemistry != "sodium"
+        else Chemistry.of(datasheet)
+    )
+
+
+def limits_for(chemistry: Chemistry, full_rest_v: float) -> tuple[ChemistryName | None, CellLimits]:
+    """The name and limits of a fitted cell that has no data sheet."""
+    if chemistry.template:
+        return chemistry.template.chemistry, chemistry.template.limits
+    if chemistry is IRON_PHOSPHATE:
+        typical = TYPICAL["lfp"]
+        # The charger refuses a ceiling that lies more than 0.2 V above the curve's end.
+        return "lfp", typical.limits(max(min(typical.full_v, round(full_rest_v + 0.175, 2)), typical.full_range_v[0]))
+    return None, LIMITS_4V2
+
+
+def _by_range(traces: list[Trace], step_ohm: float) -> Chemistry | None:
+    """Titanate and sodium-ion cells hold much charge at voltages where the others are empty.
+
+    Their limits are kept within the voltages that the records reached, since makers differ.
+    """
+    volts = np.concatenate([trace.voltage_v for trace in traces])
+    bins = (binned(t.net_ah / t.rated_ah, t.voltage_v - step_ohm * t.current_a)[1] for t in traces)
+    if max(np.count_nonzero(rest_v < _BELOW_OTHERS_V) for rest_v in bins) < _LEAST_LOW_BINS:
+        return None
+    name: ChemistryName = "lto" if volts.max() < TYPICAL["lto"].full_range_v[1] else "sodium"
+    typical = TYPICAL[name]
+    if name == "sodium" and volts.min() > _SODIUM_EMPTY_V:
+        return None
+    full_v = float(np.clip(round(np.quantile(volts, 0.999), 2), *typical.full_range_v))
+    empty_v = float(np.clip(round(volts.min(), 2), typical.empty_v, typical.ocv_v.at(0.05)))
+    return Chemistry.of(new_cell(name, 1.0, 1.0, full_v=full_v, empty_v=empty_v))
+
+
+def _by_plateau(traces: list[Trace], step_ohm: float) -> Chemistry | None:
+    """Only LiFePO4 stays level near 3.3 V; the others are steep there. Raises UnusableError."""
     level, high = [], []
     for trace in traces:
         soc, rest_v = binned(trace.net_ah / trace.rated_ah, trace.voltage_v - step_ohm * trace.current_a)
@@ -63,7 +127,7 @@ def identify(traces: list[Trace], step_ohm: float) -> Chemistry:
             level.append(trace.name)
     if level and high:
         raise UnusableError(f"{level[0]} stays near 3.3 V like LiFePO4, and {high[0]} does not: fit them separately")
-    return IRON_PHOSPHATE if level else LAYERED_OXIDE
+    return IRON_PHOSPHATE if level else None
 
 
 def binned(soc: Floats, volts: Floats) -> tuple[Floats, Floats]:

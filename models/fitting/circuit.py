@@ -12,59 +12,74 @@ from models.cell import REFERENCE_K, ZERO_CELSIUS_K, Curve, Hysteresis, RcPair, 
 from models.fitting.placement import Axis
 from models.fitting.replay import likely_hysteresis
 from models.fitting.samples import Samples, hats
+from models.fitting.screening import off_temperature
 from models.fitting.shape import Shape, Structure
 from models.fitting.trace import Kind
 
-_OCV_SOC = np.concatenate([[0, 0.005, 0.01, 0.02, 0.03, 0.04], np.arange(2, 41) / 40, [1.05]])
+_OCV_SOC = np.concatenate([[0, 0.005, 0.01, 0.02, 0.03, 0.04], np.arange(2, 40) / 40, [0.99, 1.0, 1.05]])
 _OHM_SOC = np.concatenate([[0, 0.02, 0.04, 0.05, 0.06, 0.07, 0.08, 0.1, 0.125, 0.15], np.arange(2, 11) / 10])
 # Li et al.'s five segments. The middle one is level, so its two ends share a value.
 _HYSTERESIS_SOC = np.array([0, 0.1, 0.35, 0.75, 0.95, 1.0])
 _HYSTERESIS_SHARED = np.eye(5)[[0, 1, 2, 2, 3, 4]]
+_OFFSET_SOC = np.array([0.1, 0.3, 0.6, 1.0])
+_LARGEST_OFFSET_MV = 100.0
 _LEAST_SLOPE_V = 0.02
 _LEAST_END_SLOPE_V = 1.0
 _POLYNOMIAL_ORDER = 7
-# A dynamic profile excites every time scale at once. A slow test is the least to be trusted: see `Placed`.
-_KIND_WEIGHTS = {Kind.DYNAMIC: 5.0, Kind.SLOW: 0.5}
+# A dynamic profile excites every time scale at once, and a charge is what the model is mostly asked to predict.
+# A slow test is the least to be trusted: see `Placed`.
+_KIND_WEIGHTS = {Kind.DYNAMIC: 5.0, Kind.CHARGE: 2.0, Kind.SLOW: 0.5}
 _NOISE_MV = 15.0
 _FULL_PULL_MV = 8.0
 _LOW_BANDS_SOC = (0.05, 0.1, 0.15)
 _LARGEST_SHIFT = 0.02
+_WIDTH_SLOPE_COST = 0.5
 
 
 class Circuit:
-    """The unknowns, all in mV: the OCV's first value and its rises; each resistance's drop at 1C; the hysteresis."""
+    """The unknowns, all in mV: the OCV's first value and its rises; each resistance's drop at 1C; the offsets of
+    pulse tests far from room temperature; the hysteresis.
+    """
 
     def __init__(self, axis: Axis, structure: Structure) -> None:
         self.axis, self.structure = axis, structure
         traces = [each.trace for each in axis.placed]
         self.samples = samples = Samples(traces)
-        self._measured_mv = 1e3 * samples.voltage_v
         self._coldness = 1.0 / (samples.temp_c + ZERO_CELSIUS_K) - 1.0 / REFERENCE_K
         counts = np.bincount(samples.owner)
-        # Records of one kind share its weight, however densely they were logged. A scrap counts for less.
-        _, kind = np.unique([trace.kind for trace in traces], return_inverse=True)
+        # Records of one kind share its weight, however densely they were logged, and those far from room temperature
+        # share another. A scrap counts for less.
+        far = off_temperature(traces)
+        _, kind = np.unique([f"{t.kind} {t in far}" for t in traces], return_inverse=True)
         share = np.minimum(counts / 100.0, 1.0)
         share *= [_KIND_WEIGHTS.get(trace.kind, 1.0) for trace in traces] / np.maximum(np.bincount(kind, share), 1.0)[
             kind
         ]
         self._even = (share / counts / share.sum())[samples.owner]
         self._weight = np.sqrt(self._even)
-        self._prior, self._prior_mv, self._least_mv = _priors(structure, axis)
+        # A cold cell has not settled by the end of a rest. Its pulses show resistance, but must not bend the OCV.
+        self._offset_rows = [samples.owner == traces.index(t) for t in far if t.kind == Kind.PULSES]
+        # A few mV in a slow test would pass for a huge resistance, so it only borrows the one that other records show.
+        trickle = np.array([trace.slow and not trace.has_pulses for trace in traces])
+        self._borrowing = (trickle & ~trickle.all())[samples.owner]
+        self._resistances = slice(len(_OCV_SOC), len(_OCV_SOC) + len(_OHM_SOC) * (structure.pairs + 1))
+        self._measured_mv = 1e3 * (samples.voltage_v - self._borrowing * axis.step_ohm * samples.current_a)
+        self._prior, self._prior_mv, self._least_mv = _priors(structure, axis, len(self._offset_rows))
         self._locate()
 
     def residuals(self, position: Floats) -> Floats:
         """Weighted errors and priors of the best curves for this position."""
         shape = self.structure.shape(position)
         design = self._design(shape, self._bases)
-        values = self._solve(design)
+        values = self._solve(design, shape)
         errors_mv = self._weight * (design @ values - self._measured_mv)
-        return np.concatenate([errors_mv, self._prior @ values - self._prior_mv, shape.unusual_mv()])
+        return np.concatenate([errors_mv, self._prior_rows(shape) @ values - self._prior_mv, shape.unusual_mv()])
 
     def align(self, position: Floats) -> None:
         """One Gauss-Newton step in where each trace lies on the axis. Stretches that fit badly then count for less."""
         shape, axis, samples = self.structure.shape(position), self.axis, self.samples
         design = self._design(shape, self._bases)
-        values = self._solve(design)
+        values = self._solve(design, shape)
         above, below = (self._design(shape, _bases(self._soc + side)) @ values for side in (0.004, -0.004))
         slope_mv = (above - below) / 0.008
         moves = [np.column_stack([np.ones(len(e.error_ah)), e.error_ah / axis.capacity_ah]) for e in axis.placed]
@@ -73,7 +88,7 @@ class Circuit:
         solution = _bounded(
             np.hstack([design, columns * slope_mv[:, None]]) * self._weight[:, None],
             self._measured_mv * self._weight,
-            block_diag(self._prior, prior),
+            block_diag(self._prior_rows(shape), prior),
             np.append(self._prior_mv, prior_mv),
             np.append(self._least_mv, np.full(columns.shape[1], -_LARGEST_SHIFT)),
         )
@@ -82,13 +97,16 @@ class Circuit:
             each.start += shift[0]
             each.errors += shift[1:]
         self._reweigh(design @ values - self._measured_mv)
+        if self._borrowing.any():
+            drop_mv = np.hstack(self._drops(shape, self._bases[1])) @ values[self._resistances]
+            self._measured_mv = 1e3 * samples.voltage_v - self._borrowing * drop_mv
         axis.regauge()
         self._locate()
 
     def parts(self, position: Floats) -> tuple[Curve, Resistance, tuple[RcPair, ...], Hysteresis | None]:
         """The OCV, series resistance, RC pairs and hysteresis that go with this position."""
         shape = self.structure.shape(position)
-        volts = self._solve(self._design(shape, self._bases)) / 1e3
+        volts = self._solve(self._design(shape, self._bases), shape) / 1e3
         ocv, *drops, widths = np.split(volts, len(_OCV_SOC) + len(_OHM_SOC) * np.arange(len(shape.activation_k) + 1))
         # Where there were no data, the typical shape is a safer guess than a continued bend.
         unseen = (_OCV_SOC[1:] < self._soc.min()) | (_OCV_SOC[:-1] > self._soc.max())
@@ -103,7 +121,7 @@ class Circuit:
         )
         hysteresis = None
         if shape.rate_per_soc:
-            half_width_v = curve(_HYSTERESIS_SOC, _HYSTERESIS_SHARED @ widths)
+            half_width_v = curve(_HYSTERESIS_SOC, _HYSTERESIS_SHARED @ widths[-_HYSTERESIS_SHARED.shape[1] :])
             hysteresis = Hysteresis(half_width_v=half_width_v, rate_per_soc=round(shape.rate_per_soc, 2))
         return curve(_OCV_SOC, np.cumsum(ocv)), Resistance(ohm=ohms[0], activation_k=activations[0]), pairs, hysteresis
 
@@ -113,18 +131,37 @@ class Circuit:
 
     def _design(self, shape: Shape, bases: tuple[Floats, Floats, Floats]) -> Floats:
         (ocv, ohm, width), samples, axis = bases, self.samples, self.axis
-        series, *pairs = (np.exp(k.at(self._soc) * self._coldness) / axis.rated_ah for k in shape.activation_k)
-        blocks = [ocv, ohm * (series * samples.current_a)[:, None]]
-        for tau_s, pair in zip(shape.tau_s, pairs, strict=True):
-            blocks.append(samples.pair_v(tau_s.at(self._soc), ohm * pair[:, None]))
+        blocks = [ocv, *self._drops(shape, ohm)]
+        for block in blocks[1:]:
+            block[self._borrowing] = 0.0
+        blocks += [hats(self._soc, _OFFSET_SOC) * rows[:, None] for rows in self._offset_rows]
         if shape.rate_per_soc:
             starts = np.array([likely_hysteresis(each.start) for each in axis.placed])
             blocks.append(width * samples.hysteresis(shape.rate_per_soc / axis.capacity_ah, starts)[:, None])
         return np.concatenate([block.T for block in blocks]).T
 
-    def _solve(self, design: Floats) -> Floats:
-        weighted = design * self._weight[:, None]
-        return _bounded(weighted, self._measured_mv * self._weight, self._prior, self._prior_mv, self._least_mv)
+    def _drops(self, shape: Shape, ohm: Floats) -> list[Floats]:
+        """The columns of the series resistance, then those of each pair."""
+        series, *pairs = (np.exp(k.at(self._soc) * self._coldness) / self.axis.rated_ah for k in shape.activation_k)
+        lagged = (
+            self.samples.pair_v(tau_s.at(self._soc), ohm * pair[:, None])
+            for tau_s, pair in zip(shape.tau_s, pairs, strict=True)
+        )
+        return [ohm * (series * self.samples.current_a)[:, None], *lagged]
+
+    def _solve(self, design: Floats, shape: Shape) -> Floats:
+        weighted, prior = design * self._weight[:, None], self._prior_rows(shape)
+        return _bounded(weighted, self._measured_mv * self._weight, prior, self._prior_mv, self._least_mv)
+
+    def _prior_rows(self, shape: Shape) -> Floats:
+        """Hysteresis that takes much charge to turn cannot show a width that changes within that charge."""
+        if not shape.rate_per_soc:
+            return self._prior
+        slopes = np.diff(_HYSTERESIS_SHARED, axis=0) / np.diff(_HYSTERESIS_SOC)[:, None]
+        slopes = slopes[slopes.any(axis=1)]
+        rows = self._prior.copy()
+        rows[-len(slopes) :, -slopes.shape[1] :] += _WIDTH_SLOPE_COST / shape.rate_per_soc * slopes
+        return rows
 
     def _placement_priors(self, moves: list[Floats]) -> tuple[Floats, Floats]:
         """Short steps, small errors of count, and a pull to SOC 1 on a full cell that fades if the data disagree."""
@@ -165,7 +202,7 @@ def _bases(soc: Floats) -> tuple[Floats, Floats, Floats]:
     return ocv, hats(soc, _OHM_SOC), np.asfortranarray(hats(soc, _HYSTERESIS_SOC) @ _HYSTERESIS_SHARED)
 
 
-def _priors(structure: Structure, axis: Axis) -> tuple[Floats, Floats, Floats]:
+def _priors(structure: Structure, axis: Axis, offsets: int) -> tuple[Floats, Floats, Floats]:
     """(rows, what each should equal, the least value of each unknown)."""
     typical_v, step_mv = axis.chemistry.ocv_v.at(_OCV_SOC), 1e3 * axis.step_ohm * axis.rated_ah
     widths = np.diff(_OCV_SOC)
@@ -190,6 +227,9 @@ def _priors(structure: Structure, axis: Axis) -> tuple[Floats, Floats, Floats]:
         blocks.append(np.vstack([0.015 * stiffness[:, None] * np.diff(unit, axis=0), level * unit]))
         targets.append(np.append(np.zeros(len(unit) - 1), level * typical_mv))
         least.append(np.full(len(unit), 0.1 * typical_mv))
+    blocks.append(0.02 * np.eye(offsets * len(_OFFSET_SOC)))
+    targets.append(np.zeros(len(blocks[-1])))
+    least.append(np.full(len(blocks[-1]), -_LARGEST_OFFSET_MV))
     if structure.hysteresis:
         blocks.append(np.vstack([0.03 * np.eye(5), 0.03 * np.diff(np.eye(5), axis=0)]))
         targets.append(np.zeros(9))

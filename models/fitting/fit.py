@@ -1,16 +1,19 @@
 """From records to a cell model."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from models.base import Floats
 from models.cell import CellModel, FittedRange
+from models.chemistries import cold_table
+from models.fitting.agreement import Misfit, complaints, misfit, outliers
+from models.fitting.chemistry import limits_for
 from models.fitting.circuit import Circuit
-from models.fitting.notes import assumptions, capacity_doubt
+from models.fitting.notes import assumptions, capacity_doubt, limit_notes
 from models.fitting.placement import Axis
-from models.fitting.replay import likely_hysteresis, replay_voltage
+from models.fitting.screening import needless_slow_tests, split
 from models.fitting.shape import TEMPERATURES_APART_K, Structure
 from models.fitting.thermal import assumed_thermal, fit_thermal
 from models.fitting.trace import REST_C_RATE, ROOM_C, Kind, Trace, UnusableError, prepare
@@ -32,7 +35,7 @@ DEFAULT_CHARGE_C_RATE = 0.5
 _MAX_TRACES = 200
 _LEAST_ROWS = 30
 _ALIGNMENTS = (20, 4)
-_POOR_FIT_MV = 40.0
+_MOST_REFITS = 2
 
 Progress = Callable[[float, str], None]
 
@@ -50,6 +53,7 @@ class FitOptions:
     optimiser: str = "least-squares"
     evaluations: int = 360
     seed: int = 0
+    datasheet: CellModel | None = None
 
 
 @dataclass(frozen=True)
@@ -72,6 +76,20 @@ class Fit:
     records: list[RecordFit]
     notes: list[str]
     cost_mv: float
+    warnings: list[str] = field(default_factory=list)
+    """Those of the notes that say where the fit is poor."""
+
+
+@dataclass(frozen=True)
+class _Attempt:
+    """A fit of the voltage to one choice of traces."""
+
+    model: CellModel
+    circuit: Circuit
+    socs: dict[Trace, Floats]
+    misfits: list[Misfit]
+    cost_mv: float
+    capacity_note: str | None
 
 
 def fit_cell(
@@ -81,23 +99,67 @@ def fit_cell(
     progress: Progress = lambda fraction, note: None,
 ) -> Fit:
     """Fit one model to all the records. `ambient_c`, if given, has a value for each. Raises UnusableError."""
-    ambients: Sequence[float | None] = ambient_c or [None] * len(records)
-    parts = [prepare(record, options.rated_ah, ambient) for record, ambient in zip(records, ambients, strict=True)]
-    parts = [[trace for trace in traces if not trace.resting.all() and np.ptp(trace.time_s)] for traces in parts]
-    notes = [
-        f"{r.name}: no current above C/100 flows in it, so it was left out"
-        for r, traces in zip(records, parts, strict=True)
-        if not traces
-    ]
+    parts, notes = _traces(records, options, ambient_c)
+    traces = [trace for each in parts for trace in each]
+    for trace in needless_slow_tests(traces):
+        traces.remove(trace)
+        where = f"at {trace.typical_c:.0f} °C" if trace.has_temperature else f"from {trace.time_s[0]:,.0f} s"
+        notes.append(f"{trace.name}: the slow test {where} was left out, since another record shows the curve better")
+    attempt, warnings = _fit_traces(traces, options, progress), []
+    for _ in range(_MOST_REFITS):
+        if not (spoilers := outliers(attempt.misfits)):
+            break
+        rest = [trace for trace in traces if trace not in [each.trace for each in spoilers]]
+        try:
+            attempt, traces = _fit_traces(rest, options, progress), rest
+        except UnusableError:
+            break
+        warnings += [_left_out(each, rest) for each in spoilers]
+    warnings += complaints(attempt.misfits)
+    model, socs, circuit = attempt.model, attempt.socs, attempt.circuit
+    progress(0.95, "temperature")
+    # Reversible heat changes sign with the current, which is all that tells it from the losses.
+    thermal = fit_thermal(model, list(socs.items()), entropic=_both_ways([t for t in socs if not t.slow]))
+    if thermal:
+        model = model.model_copy(update=vars(thermal))
+    fits = [_record_fit(used, socs) for each in parts if (used := [m for m in attempt.misfits if m.trace in each])]
+    notes += [attempt.capacity_note] if attempt.capacity_note else []
+    notes += assumptions(
+        circuit, _fitted_range(socs), hysteresis_wanted=options.hysteresis, thermal_fitted=thermal is not None
+    )
+    if options.datasheet is None:
+        notes += limit_notes(model, max(trace.voltage_v.max() for trace in traces))
+    if options.max_charge_a is None and options.datasheet is None:
+        notes.append(f"max_charge_a is assumed ({DEFAULT_CHARGE_C_RATE:g}C): give the data sheet's with --max-charge-a")
+    progress(1.0, "done")
+    return Fit(model, fits, notes + warnings, attempt.cost_mv, warnings)
+
+
+def _traces(
+    records: Sequence[Record], options: FitOptions, ambient_c: Sequence[float]
+) -> tuple[list[list[Trace]], list[str]]:
+    """Each record's usable parts, and notes on those that are not used whole."""
+    parts, notes = [], []
     for index, record in enumerate(records):
-        if parts[index] and (twin := next((r for r in records[:index] if _same(r, record)), None)):
+        whole = prepare(record, options.rated_ah, ambient_c[index] if ambient_c else None)
+        traces = [part for trace in whole for part in split(trace) if not part.resting.all() and np.ptp(part.time_s)]
+        if not traces:
+            notes.append(f"{record.name}: no current above C/100 flows in it, so it was left out")
+        elif twin := next((earlier for earlier in records[:index] if _same(earlier, record)), None):
             notes.append(f"{record.name}: it holds the same rows as {twin.name}, so it was used once")
-            parts[index] = []
-    circuit = set_up([trace for traces in parts for trace in traces], options, progress)
+            traces = []
+        elif len(traces) > 1:
+            why = "holes in the log hide charge" if len(whole) > 1 else "it holds several tests or slow cycles"
+            notes.append(f"{record.name}: {why}, so its {len(traces)} parts were placed by their voltage")
+        parts.append(traces)
+    return parts, notes
+
+
+def _fit_traces(traces: list[Trace], options: FitOptions, progress: Progress) -> _Attempt:
+    circuit = set_up(traces, options, progress)
     position, cost_mv = search(circuit, options, progress)
     for _ in range(_ALIGNMENTS[1]):
         circuit.align(position)
-    progress(0.95, "temperature")
     axis = circuit.axis
     socs = {each.trace: each.soc(axis.capacity_ah) for each in axis.placed}
     ocv_v, series, pairs, hysteresis = circuit.parts(position)
@@ -106,10 +168,24 @@ def fit_cell(
     doubt = capacity_doubt(axis, ocv_v, fitted)
     # Too large a rating must not raise the current that the governor trusts.
     trusted_ah = min(options.rated_ah, doubt.likely_ah) if doubt else options.rated_ah
+    sheet = options.datasheet
+    max_charge_a = options.max_charge_a or (
+        sheet.max_charge_a if sheet else float(f"{DEFAULT_CHARGE_C_RATE * trusted_ah:.4g}")
+    )
+    chemistry, limits = limits_for(axis.chemistry, float(ocv_v.at(1.0)))
+    table = cold_table(max_charge_a / capacity_ah)
+    if sheet:
+        # A data sheet's C-rates are of the rated capacity, and its amperes must not rise with the measured one.
+        ratio = sheet.capacity_ah / capacity_ah
+        chemistry, limits = sheet.chemistry, sheet.limits.with_currents_times(ratio)
+        table = sheet.charge_table.times(ratio) if sheet.charge_table else table
     model = CellModel(
         name=options.name,
+        chemistry=chemistry,
         capacity_ah=capacity_ah,
-        max_charge_a=options.max_charge_a or float(f"{DEFAULT_CHARGE_C_RATE * trusted_ah:.4g}"),
+        max_charge_a=max_charge_a,
+        limits=limits,
+        charge_table=table,
         ocv_v=ocv_v,
         series=series,
         pairs=pairs,
@@ -117,27 +193,15 @@ def fit_cell(
         fitted=fitted,
         **vars(assumed_thermal(capacity_ah)),
     )
-    # Reversible heat changes sign with the current, which is all that tells it from the losses.
-    thermal = fit_thermal(model, list(socs.items()), entropic=_both_ways([t for t in socs if not t.slow]))
-    if thermal:
-        model = model.model_copy(update=vars(thermal))
-    fits = [_record_fit(model, traces, socs) for traces in parts if traces]
-    notes += [
-        f"{traces[0].name}: holes in the log hide charge, so its {len(traces)} parts were placed by their voltage"
-        for traces in parts
-        if len(traces) > 1
-    ]
-    notes += [doubt.note] if doubt else []
-    notes += assumptions(circuit, fitted, hysteresis_wanted=options.hysteresis, thermal_fitted=thermal is not None)
-    if options.max_charge_a is None:
-        notes.append(f"max_charge_a is assumed ({DEFAULT_CHARGE_C_RATE:g}C): give the data sheet's with --max-charge-a")
-    notes += [
-        f"{each.name}: the model misses it by {each.rmse_mv:.0f} mV RMS. Check the capacity, and that it is this cell's"
-        for each in fits
-        if each.rmse_mv > _POOR_FIT_MV and each.kind != Kind.SLOW
-    ]
-    progress(1.0, "done")
-    return Fit(model, fits, notes, cost_mv)
+    misfits = [misfit(model, trace, soc) for trace, soc in socs.items()]
+    return _Attempt(model, circuit, socs, misfits, cost_mv, doubt.note if doubt else None)
+
+
+def _left_out(spoiler: Misfit, rest: list[Trace]) -> str:
+    trace, names = spoiler.trace, dict.fromkeys(each.name for each in rest)
+    part = f" from {trace.time_s[0]:,.0f} to {trace.time_s[-1]:,.0f} s" if trace.name in names else ""
+    others = ", ".join("the rest of it" if name == trace.name else name for name in names)
+    return f"{trace.name}{part} disagrees with {others:.300}, and was left out: {spoiler.describe()}"
 
 
 def set_up(traces: list[Trace], options: FitOptions, progress: Progress) -> Circuit:
@@ -155,10 +219,10 @@ def set_up(traces: list[Trace], options: FitOptions, progress: Progress) -> Circ
     # a second would take over most of it, and a voltage hold that is stepped each second would then oscillate.
     finest_s = min(np.median(np.append(trace.dt_s[trace.steps], np.inf)) for trace in traces)
     least_tau_s = float(np.clip(2 * finest_s, 0.5, 10.0))
-    rough = not any(trace.kind in (Kind.PULSES, Kind.DYNAMIC) for trace in traces)
+    rough = not any(trace.kind in (Kind.PULSES, Kind.DYNAMIC) or trace.has_pulses for trace in traces)
     hysteresis = options.hysteresis and _both_ways(traces)
     structure = Structure(options.pairs, hysteresis, activation, options.polynomial, least_tau_s, rough)
-    circuit = Circuit(Axis(traces), structure)
+    circuit = Circuit(Axis(traces, options.datasheet), structure)
     for done in range(_ALIGNMENTS[0]):
         progress(0.2 * done / _ALIGNMENTS[0], "lining up the records")
         circuit.align(np.full(structure.dimensions, 0.5))
@@ -199,18 +263,18 @@ def _span(columns: list[Floats], digits: int) -> tuple[float, float]:
 
 def _fitted_range(socs: dict[Trace, Floats]) -> FittedRange:
     temperatures = [trace.temp_c[~trace.resting] for trace in socs if trace.has_temperature]
+    sustained = [trace.temp_c[trace.sustained] for trace in socs if trace.has_temperature and trace.sustained.any()]
     return FittedRange(
         soc=_span([soc.clip(0.0, 1.0) for soc in socs.values()], 3),
         current_a=_span([trace.current_a for trace in socs], 4),
         temp_c=_span(temperatures, 1) if temperatures else None,
+        sustained_temp_c=_span(sustained, 1) if sustained else None,
     )
 
 
-def _record_fit(model: CellModel, traces: list[Trace], socs: dict[Trace, Floats]) -> RecordFit:
-    errors_v = np.concatenate(
-        [replay_voltage(model, t, socs[t], likely_hysteresis(socs[t][0])) - t.voltage_v for t in traces]
-    )
-    longest = max(traces, key=lambda trace: len(trace.time_s))
+def _record_fit(misfits: list[Misfit], socs: dict[Trace, Floats]) -> RecordFit:
+    errors_v = np.concatenate([each.errors_v for each in misfits])
+    longest = max((each.trace for each in misfits), key=lambda trace: len(trace.time_s))
     temp_c = round(float(np.median(longest.temp_c)), 1) if longest.has_temperature else None
-    soc = _span([socs[trace].clip(0.0, 1.0) for trace in traces], 3)
+    soc = _span([socs[each.trace].clip(0.0, 1.0) for each in misfits], 3)
     return RecordFit(longest.name, longest.kind, len(errors_v), soc, temp_c, 1e3 * float(np.sqrt(np.mean(errors_v**2))))

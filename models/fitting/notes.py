@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from models.cell import Curve, FittedRange
+from models.cell import CellModel, Curve, FittedRange
+from models.chemistries import TYPICAL
 from models.fitting.chemistry import IRON_PHOSPHATE
 from models.fitting.circuit import Circuit
 from models.fitting.placement import MOST_OF_RATED, TYPICAL_1C_DROP_V, Axis
@@ -16,7 +17,7 @@ _LEAST_SWING = 0.25
 _DOUBTFUL_RATIO = 1.5
 _IMPOSSIBLE_RATIO = 3.0
 _MOST_1C_DROP_V = 0.4
-_IRON_PHOSPHATE_MOST_V = 3.75
+_SHORT_OF_FULL_V = 0.08
 
 
 class CapacityDoubt(NamedTuple):
@@ -51,6 +52,18 @@ def _resistance_doubt(axis: Axis) -> CapacityDoubt | None:
     return CapacityDoubt(TYPICAL_1C_DROP_V / axis.step_ohm, note)
 
 
+def limit_notes(model: CellModel, top_v: float) -> list[str]:
+    """What was assumed of the limits of a cell without a data sheet. `top_v` is the records' highest voltage."""
+    limits = model.limits
+    note = f"the limits ({limits.empty_v:g} to {limits.full_v:g} V, less current under 20 °C) are assumed"
+    if model.chemistry:
+        label = "LiFePO4" if model.chemistry == "lfp" else TYPICAL[model.chemistry].label
+        note = f"this looks like a {label} cell, so {note}"
+    elif top_v < limits.full_v - _SHORT_OF_FULL_V:
+        note += f", although no record goes above {top_v:.2f} V. They would overcharge a cell of another chemistry"
+    return [f"{note}: give the real ones with --datasheet"]
+
+
 def assumptions(circuit: Circuit, fitted: FittedRange, *, hysteresis_wanted: bool, thermal_fitted: bool) -> list[str]:
     """A sentence for each thing that the records did not show."""
     axis, structure = circuit.axis, circuit.structure
@@ -59,14 +72,8 @@ def assumptions(circuit: Circuit, fitted: FittedRange, *, hysteresis_wanted: boo
     why_not_thermal = "no record has the cell's temperature"
     if any(trace.cell_c is not None for trace in traces):
         why_not_thermal = "no record's temperature follows its current clearly enough"
-    top_v = max(trace.voltage_v.max() for trace in traces)
     nearest_c = min((float(np.median(trace.temp_c)) for trace in traces), key=lambda temp_c: abs(temp_c - ROOM_C))
-    unprotected = "The default cut-offs are for 4.2 V cells and would overcharge it: tighten them before any charge"
     notes = {
-        f"this looks like a LiFePO4 cell. {unprotected}": axis.chemistry is IRON_PHOSPHATE,
-        f"no record goes above {top_v:.2f} V, and a 4.2 V cell is assumed. Is it LiFePO4? {unprotected}": (
-            axis.chemistry is not IRON_PHOSPHATE and top_v < _IRON_PHOSPHATE_MOST_V
-        ),
         f"capacity is the rated {axis.rated_ah:g} Ah: to be measured, it needs a full cell and an empty one "
         f"(one that rests under {axis.chemistry.empty_v:g} V)": not axis.measured,
         "the OCV is so level that these states of charge are a guess: add a record from full to empty": (

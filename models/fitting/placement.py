@@ -6,14 +6,14 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 
 from models.base import Floats
-from models.cell import Curve
+from models.cell import CellModel, Curve
 from models.fitting.chemistry import IRON_PHOSPHATE, LAYERED_OXIDE, Chemistry, binned, identify
-from models.fitting.trace import Trace, UnusableError
+from models.fitting.trace import QUICK_STEP_S, Trace, UnusableError
 
 NEARLY_FULL = 0.9
 TYPICAL_1C_DROP_V = 0.1
-_QUICK_STEP_S = 15.0
 _WIDE = 0.3
+_NEARLY_LOWEST = 0.02
 MOST_OF_RATED = 1.4
 
 
@@ -39,10 +39,10 @@ class Placed:
 class Axis:
     """SOC 1 is a full charge and 0 an empty cell, where the records show them. Otherwise the rated capacity holds."""
 
-    def __init__(self, traces: list[Trace]) -> None:
+    def __init__(self, traces: list[Trace], datasheet: CellModel | None = None) -> None:
         self.rated_ah = self.capacity_ah = traces[0].rated_ah
         self.step_ohm = _step_ohm(traces)
-        self.chemistry = identify(traces, self.step_ohm)
+        self.chemistry = identify(traces, self.step_ohm, datasheet)
         for trace in traces:
             _check_capacity(trace, self.chemistry)
         hold_v = max(float(np.quantile(self._rest_v(trace), 0.99)) for trace in traces) - 0.08
@@ -57,7 +57,10 @@ class Axis:
         socs = {each: each.soc(self.capacity_ah) for each in self.placed}
         lowest, highest = min(soc.min() for soc in socs.values()), max(soc.max() for soc in socs.values())
         full = [soc[each.full_row] for each, soc in socs.items() if each.full_row is not None]
-        empty = any(self._is_empty(each.trace, soc, lowest) for each, soc in socs.items())
+        # A charge that starts from a rested cell may be placed a little under the discharge that emptied it.
+        near = ((each.trace, soc) for each, soc in socs.items() if soc.min() < lowest + _NEARLY_LOWEST)
+        empty = [soc.min() for trace, soc in near if self._is_empty(trace, soc)]
+        lowest = min(empty, default=lowest)
         rated = self.rated_ah / self.capacity_ah
         top = np.median(full) if full else max(highest, lowest + rated if empty else min(1.0, lowest + rated))
         self.measured = bool(full and empty and top - lowest > 0.5 * rated) or bool(top - lowest > 1.001 * rated)
@@ -66,10 +69,8 @@ class Axis:
             each.start = float(1.0 + (each.start - top) / span)
         self.capacity_ah *= span
 
-    def _is_empty(self, trace: Trace, soc: Floats, lowest: float) -> bool:
-        bottom_v = self._rest_v(trace)[soc < lowest + 0.005]
-        if not len(bottom_v):
-            return False
+    def _is_empty(self, trace: Trace, soc: Floats) -> bool:
+        bottom_v = self._rest_v(trace)[soc < soc.min() + 0.005]
         return bool((bottom_v.min() if trace.slow else np.median(bottom_v)) <= self.chemistry.empty_v)
 
     def _rest_v(self, trace: Trace) -> Floats:
@@ -139,7 +140,8 @@ def _step_ohm(traces: list[Trace]) -> float:
     if not len(jump_a):
         raise UnusableError("the current never steps, so resistance cannot be told from OCV: add a record with a rest")
     # A voltage hold's falling current moves no voltage.
-    telling = (np.minimum(low_v, low_v + jump_v) > LAYERED_OXIDE.empty_v) & (np.abs(jump_v) > 0.002)
+    empty_v = min(LAYERED_OXIDE.empty_v, float(np.median(low_v)) - 0.15)
+    telling = (np.minimum(low_v, low_v + jump_v) > empty_v) & (np.abs(jump_v) > 0.002)
     typical_ohm = TYPICAL_1C_DROP_V / traces[0].rated_ah
     if not telling.any():
         return typical_ohm
@@ -147,7 +149,7 @@ def _step_ohm(traces: list[Trace]) -> float:
     if ohm <= 0:
         raise UnusableError("the voltage does not rise with the charging current: check the current's sign")
     # By a row that comes late, the pairs and the OCV have moved too, so it gives only an upper bound.
-    return ohm if (dt_s[telling] <= _QUICK_STEP_S).any() else min(ohm, typical_ohm)
+    return ohm if (dt_s[telling] <= QUICK_STEP_S).any() else min(ohm, typical_ohm)
 
 
 def _rough_ocv(soc: Floats, rest_v: Floats, typical_v: Curve) -> tuple[Floats, Floats]:

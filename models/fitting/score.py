@@ -18,6 +18,8 @@ _QUIET_S = 1800.0
 _QUIET_C_RATE = 0.11
 _FULL_WITHIN_V = 0.1
 _START_DOUBT_V = 0.01
+# A model that was fitted on discharges alone has their curve, and a cell that was just charged rests this far above it.
+_JUST_CHARGED_V = 0.06
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,7 +144,7 @@ def _starts_full(model: CellModel, trace: Trace, row: int, start_soc: float) -> 
     if not trace.resting[row]:
         return start_soc > NEARLY_FULL
     band_v = model.hysteresis.half_width_v.at(1.0) if model.hysteresis else 0.0
-    return bool(abs(trace.voltage_v[row] - model.ocv_at(1.0)) <= band_v)
+    return bool(-band_v <= trace.voltage_v[row] - model.ocv_at(1.0) <= max(band_v, _JUST_CHARGED_V))
 
 
 def _ambient(trace: Trace) -> tuple[Floats, str]:

@@ -14,9 +14,9 @@ _ACTIVATION_K_PER_MV = 2000.0
 _FAST_SLOW_TAU_S = 60.0
 _LONGEST_TAU_S = 3000.0
 _RATE_BOUNDS = (3.0, 300.0)
-# Towards empty a cell grows sensitive to cold, and at the very end its first pair grows slow. Each has one value for
-# there and one for the rest.
-_SERIES_ACTIVATION_SOC = (0.1, 0.35)
+# Towards empty, the series resistance and the first pair grow sensitive to cold, and at the very end that pair grows
+# slow. Each has one value for there and one for the rest.
+_ACTIVATION_SOC = ((0.1, 0.35), (0.15, 0.5), (0.0,))
 _FIRST_TAU_SOC = (0.05, 0.15)
 _TAU_RATIO_MV = 0.1
 
@@ -51,7 +51,7 @@ class Structure:
     @property
     def dimensions(self) -> int:
         """How many numbers there are to search."""
-        return self.pairs + 1 + self.activation * (self.pairs + 2) + self.hysteresis
+        return self.pairs + 1 + self.activation * sum(map(len, _ACTIVATION_SOC[: self.pairs + 1])) + self.hysteresis
 
     def shape(self, position: Floats) -> Shape:
         """Read a position in the unit cube."""
@@ -68,6 +68,7 @@ class Structure:
         tau_s += [Curve.constant(ratio(_FAST_SLOW_TAU_S, _LONGEST_TAU_S)) for _ in range(self.pairs - 1)]
         activation_k = [Curve.constant(ASSUMED_ACTIVATION_K)] * (self.pairs + 1)
         if self.activation:
-            activation_k = [Curve(soc=_SERIES_ACTIVATION_SOC, values=(kelvin(), kelvin()))]
-            activation_k += [Curve.constant(kelvin()) for _ in range(self.pairs)]
+            activation_k = [
+                Curve(soc=socs, values=tuple(kelvin() for _ in socs)) for socs in _ACTIVATION_SOC[: self.pairs + 1]
+            ]
         return Shape(tau_s, activation_k, ratio(*_RATE_BOUNDS) if self.hysteresis else None)

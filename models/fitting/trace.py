@@ -17,11 +17,15 @@ Rows = NDArray[np.intp]
 ROOM_C = 25.0
 REST_C_RATE = 0.01
 STEP_C_RATE = 0.03
+QUICK_STEP_S = 15.0
 _SLOW_C_RATE = 0.125
+_PULSE_C_RATE, _ENOUGH_STEPS = 0.1, 8
 _FULL_C_RATE = 0.11
 _HOLD_V = 0.012
 _CELL_V = (1.0, 5.0)
 _FAR_K = 10.0
+# More charge than a 10 s pulse at 6C passes, within five minutes.
+_SUSTAINED_SOC, _SUSTAINED_S = 0.02, 300.0
 
 
 class UnusableError(ValueError):
@@ -60,6 +64,18 @@ class Trace:
         known = self.ambient_c if self.cell_c is None else self.cell_c
         return np.full_like(self.time_s, ROOM_C) if known is None else known
 
+    @cached_property
+    def typical_c(self) -> float:
+        """The median temperature while current flows."""
+        return float(np.median(self.temp_c[~self.resting | self.resting.all()]))
+
+    @cached_property
+    def sustained(self) -> Flags:
+        """Rows that end some minutes of current, and no mere pulse. Only these show a cell's slow polarisation."""
+        passed_as = np.cumsum(self.drive_a * self.dt_s)
+        recent_as = passed_as - np.interp(self.time_s - _SUSTAINED_S, self.time_s, passed_as)
+        return np.asarray(np.abs(recent_as) > _SUSTAINED_SOC * 3600 * self.rated_ah) & ~self.resting
+
     @property
     def has_temperature(self) -> bool:
         """Whether `temp_c` is known, and not merely assumed."""
@@ -74,6 +90,12 @@ class Trace:
     def steps(self) -> Rows:
         """Rows whose current differs clearly from that of the row before."""
         return np.flatnonzero(np.abs(np.diff(self.current_a)) > STEP_C_RATE * self.rated_ah) + 1
+
+    @cached_property
+    def has_pulses(self) -> bool:
+        """Whether the current steps often, with or without rests, and a row follows each step soon."""
+        large = np.abs(np.diff(self.current_a)) > _PULSE_C_RATE * self.rated_ah
+        return bool(np.count_nonzero(large & (self.dt_s[1:] <= QUICK_STEP_S)) >= _ENOUGH_STEPS)
 
     @cached_property
     def slow(self) -> bool:
@@ -108,8 +130,13 @@ class Trace:
 
     def head(self, rows: int) -> "Trace":
         """The first so many rows."""
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
-        columns: dict[str, Any] = {key: value[:rows] for key, value in values.items() if isinstance(value, np.ndarray)}
+        return self.part(0, rows)
+
+    def part(self, first: int, stop: int) -> "Trace":
+        """Some rows, as a trace that begins with the first of them."""
+        values = ((field.name, getattr(self, field.name)) for field in fields(self))
+        columns: dict[str, Any] = {key: value[first:stop] for key, value in values if isinstance(value, np.ndarray)}
+        columns |= {"dt_s": np.append(0.0, columns["dt_s"][1:]), "net_ah": columns["net_ah"] - self.net_ah[first]}
         return replace(self, **columns)
 
     def full_rows(self, least_v: float) -> Rows:

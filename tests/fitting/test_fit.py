@@ -39,7 +39,8 @@ def test_recovers_a_known_cell_and_predicts_a_record_it_has_not_seen(records):
     assert model.hysteresis.half_width_v.at(0.5) == pytest.approx(0.01, abs=0.003)
     assert (model.heat_capacity_j_per_k, model.cooling_w_per_k) == pytest.approx((42, 0.06), rel=0.05)
     assert model.fitted.temp_c[0] == pytest.approx(5.0, abs=0.3)
-    assert [note for note in fit.notes if "assumed" in note] == [fit.notes[-1]]
+    assert [note.split()[:2] for note in fit.notes if "assumed" in note] == [["the", "limits"], ["max_charge_a", "is"]]
+    assert fit.warnings == []
     assert model.max_charge_a == pytest.approx(1.1)
     assert score_record(model, measure(drive(3), ambient_c=15.0)).figures()["rmse_above_10_percent_mv"] < 3.0
 

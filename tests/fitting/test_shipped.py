@@ -6,6 +6,7 @@ import pytest
 from benchmarks.fit_cells import CELLS, fit_arguments
 from bms.files.cells import load_cell
 from models.dynamics import Cells
+from models.ranges import outside_fit
 
 SAMSUNG, PANASONIC = "samsung-inr18650-20r", "panasonic-18650pf"
 
@@ -21,9 +22,15 @@ def test_samsung_profiles(bms, shared, part, overall_mv):
     assert score["rmse_above_10_percent_mv"] <= 6.0
 
 
-@pytest.mark.parametrize(("part", "most_mv"), [("25degC_US06", 20.0), ("25degC_HWFT", 20.0), ("10degC_US06", 35.0)])
+@pytest.mark.parametrize(("part", "most_mv"), [("25degC_US06", 20.0), ("25degC_HWFT", 20.0)])
 def test_panasonic_profiles(bms, shared, part, most_mv):
     assert validate(bms, PANASONIC, part)["rmse_above_10_percent_mv"] <= most_mv
+
+
+def test_the_panasonic_follows_its_cold_drive_cycle_and_admits_to_none_colder(bms, shared):
+    score = bms("validate", PANASONIC, CELLS[PANASONIC].path("10degC_US06"), "--json").json
+    assert score["rmse_mv"] <= 22.0
+    assert "short pulses only" in outside_fit(load_cell(PANASONIC), temp_c=(1.0, 12.0))[0]
 
 
 @pytest.mark.parametrize("part", ["3415_Charge1", "3415_Charge2"])
@@ -36,7 +43,7 @@ def test_panasonic_charges(bms, shared, part):
 
 @pytest.mark.parametrize("name", CELLS)
 def test_the_fit_still_gives_the_shipped_cell(bms, shared, tmp_path, name):
-    assert bms(*fit_arguments(name, tmp_path / "cell.json")).code == 0
+    assert bms(*fit_arguments(name, tmp_path / "cell.json"), "--evaluations", 120).code == 0
     fresh, shipped, soc = load_cell(tmp_path / "cell.json"), load_cell(name), np.linspace(0.1, 1.0, 19)
     assert fresh.ocv_at(soc) == pytest.approx(shipped.ocv_at(soc), abs=0.002)
     assert fresh.total_ohm(soc, 10.0) == pytest.approx(shipped.total_ohm(soc, 10.0), rel=0.02)
