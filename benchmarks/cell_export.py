@@ -9,12 +9,13 @@ from pathlib import Path
 
 import numpy as np
 
-from bms.files.cells import load_cell, shipped_cells
+from bms.files.cells import load_cell
 from bms.lab.cell_export import export_cell
 from models.datasheet import new_cell
 from models.dynamics import Cells
 
 STEP_S = 20.0
+NAMES = ("panasonic-18650pf", "samsung-inr18650-20r")
 
 
 def drive_cycle(steps: int, swing: float) -> np.ndarray:
@@ -67,13 +68,13 @@ def by_thevenin(cell, amps, soc, isothermal=False):
 def main() -> None:
     rates = drive_cycle(int(sys.argv[1]) if sys.argv[1:] else 240, 0.85)
     print(f"{'Largest (RMS) difference, mV':<30}{'PyBaMM':>16}{'thevenin':>16}{'isothermal':>16}")
-    for cell in [*map(load_cell, shipped_cells()), new_cell("lfp", 100, 50)]:
+    for cell in [*map(load_cell, NAMES), new_cell("lfp", 100, 50)]:
         amps = rates * cell.capacity_ah
         warm_v = ours(cell, amps, 0.95)
         errors_v = [by_pybamm(cell, amps, 0.95) - warm_v, by_thevenin(cell, amps, 0.95) - warm_v]
         errors_v.append(by_thevenin(cell, amps, 0.95, isothermal=True) - ours(cell, amps, 0.95, isothermal=True))
         figures = (f"{1e3 * np.abs(each).max():.2f} ({1e3 * np.sqrt(np.mean(each**2)):.2f})" for each in errors_v)
-        print(f"{cell.name:<30}" + "".join(f"{figure:>16}" for figure in figures))
+        print(f"{cell.name:<30}" + "".join(f"{figure:>16}" for figure in figures), flush=True)
 
 
 if __name__ == "__main__":

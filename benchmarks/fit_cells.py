@@ -66,6 +66,7 @@ def fit_arguments(name: str, out: Path, without: str = "") -> list[str]:
     """The command line behind a shipped cell."""
     recipe = CELLS[name]
     flags = ["--capacity", recipe.rated_ah, "--max-charge-a", recipe.max_charge_a, "--source", recipe.source]
+    flags += ["--evaluations", 180]
     files = [recipe.path(part) for part in recipe.fitted_on if part != without]
     return [str(part) for part in ["fit", *files, *flags, "--out", out]]
 

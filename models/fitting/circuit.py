@@ -23,6 +23,7 @@ _HYSTERESIS_SOC = np.array([0, 0.1, 0.35, 0.75, 0.95, 1.0])
 _HYSTERESIS_SHARED = np.eye(5)[[0, 1, 2, 2, 3, 4]]
 _OFFSET_SOC = np.array([0.1, 0.3, 0.6, 1.0])
 _LARGEST_OFFSET_MV = 100.0
+_HELD_SOC = 0.8
 _LEAST_SLOPE_V = 0.02
 _LEAST_END_SLOPE_V = 1.0
 _POLYNOMIAL_ORDER = 7
@@ -151,7 +152,15 @@ class Circuit:
 
     def _solve(self, design: Floats, shape: Shape) -> Floats:
         weighted, prior = design * self._weight[:, None], self._prior_rows(shape)
-        return _bounded(weighted, self._measured_mv * self._weight, prior, self._prior_mv, self._least_mv)
+        # Each series resistance is a part that the first pair calls for, plus a positive rest.
+        knots = np.flatnonzero(_OHM_SOC >= _HELD_SOC)
+        series, needed = len(_OCV_SOC) + knots, shape.least_series_share(_OHM_SOC[knots])
+        pair, prior = series + len(_OHM_SOC), prior.copy()
+        for matrix in (weighted, prior):
+            matrix[:, pair] += needed * matrix[:, series]
+        values = _bounded(weighted, self._measured_mv * self._weight, prior, self._prior_mv, self._least_mv)
+        values[series] += needed * values[pair]
+        return values
 
     def _prior_rows(self, shape: Shape) -> Floats:
         """Hysteresis that takes much charge to turn cannot show a width that changes within that charge."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from models.base import Floats
-from models.cell import Curve
+from models.cell import REFERENCE_K, ZERO_CELSIUS_K, Curve
 
 ASSUMED_ACTIVATION_K = 2500.0
 TEMPERATURES_APART_K = 8.0
@@ -19,6 +19,7 @@ _RATE_BOUNDS = (3.0, 300.0)
 _ACTIVATION_SOC = ((0.1, 0.35), (0.15, 0.5), (0.0,))
 _FIRST_TAU_SOC = (0.05, 0.15)
 _TAU_RATIO_MV = 0.1
+_HOTTEST_COLDNESS = 1 / (ZERO_CELSIUS_K + 45.0) - 1 / REFERENCE_K
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,11 @@ class Shape:
     tau_s: list[Curve]
     activation_k: list[Curve]
     rate_per_soc: float | None
+
+    def least_series_share(self, soc: Floats) -> Floats:
+        """The series resistance, as a share of the first pair's, under which a hold stepped each second oscillates."""
+        gap_k = self.activation_k[1].at(soc) - self.activation_k[0].at(soc)
+        return np.asarray(np.tanh(0.5 / self.tau_s[0].at(soc)) * np.exp(np.maximum(gap_k * _HOTTEST_COLDNESS, 0)))
 
     def unusual_mv(self) -> Floats:
         """Small costs that settle what the records leave open, such as how a slow pair follows temperature."""

@@ -43,7 +43,7 @@ def test_panasonic_charges(bms, shared, part):
 
 @pytest.mark.parametrize("name", CELLS)
 def test_the_fit_still_gives_the_shipped_cell(bms, shared, tmp_path, name):
-    assert bms(*fit_arguments(name, tmp_path / "cell.json"), "--evaluations", 120).code == 0
+    assert bms(*fit_arguments(name, tmp_path / "cell.json")).code == 0
     fresh, shipped, soc = load_cell(tmp_path / "cell.json"), load_cell(name), np.linspace(0.1, 1.0, 19)
     assert fresh.ocv_at(soc) == pytest.approx(shipped.ocv_at(soc), abs=0.002)
     assert fresh.total_ohm(soc, 10.0) == pytest.approx(shipped.total_ohm(soc, 10.0), rel=0.02)

@@ -85,3 +85,9 @@ def test_a_parallel_group_behaves_as_its_cells_do():
     )
     with pytest.raises(ValueError, match="2000 Ah"):
         cell.in_parallel(1000)
+
+
+def test_a_stored_version_2_cell_keeps_its_limits():
+    cell = load_cell(FIXTURES / "v2/cell.json")
+    assert (cell.chemistry, cell.limits.full_v, cell.limits.cutoff_v, cell.end_current_a) == ("lfp", 3.65, 3.7, 5)
+    assert (cell.charge_limit_a(0.9, 15), cell.charge_limit_a(0.9, 25)) == (20, 50)
