@@ -89,7 +89,7 @@ class Processes:
         self.folder, self.config, self.started = folder, folder / "bench.toml", []
         self.config.write_text(
             f'[pack]\nname = {json.dumps(name)}\ncells = 6\n[bridge]\nport = "unused"\n'
-            '[supply]\nresource = "ASRLunused::INSTR"\n'
+            '[supply]\nresource = "ASRL/dev/unused::INSTR"\n'
         )
 
     def spawn(self, *arguments, program=(sys.executable, "-m", "bms"), **streams):
