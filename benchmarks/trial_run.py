@@ -252,7 +252,8 @@ class _Run:
         first = next(iter(latched or self.findings or paused), None)
         if first is None:
             # A discharge that resumes on a cell under its end voltage is complete before any current flows.
-            if not (trial.fault == "undervoltage" and self.live_s < self.injected_s):
+            # Nor is there anything to name in a stall that passed while the run was paused.
+            if not (trial.fault in ("undervoltage", *HELD) and self.live_s < self.injected_s):
                 result.misses.append("not named")
             return
         result.named, result.named_after_s = first["name"], max(first["clock_s"] - self.injected_s, 0.0)
