@@ -30,6 +30,8 @@ PRECHARGE_LIMIT_S = 1800.0
 SPARE_CAPACITY = 0.25
 EXPECTED_AT_S = 600.0
 # These limits pass by themselves, so the current under them says nothing about the rest of the charge.
+# At a larger current one LFP cell can climb its knee at 4 mV a scan, and the governor must see that without a lag.
+_SMOOTHED_BELOW_C_RATE = 0.3
 _PASSING_LIMITS = frozenset({"ramp", "pre-charge", "rest", "cell-check", "ceiling", "end-point"})
 # A forecast must stay over the time limit for this long, so that one odd minute raises no warning.
 _TOO_SLOW_S = 120.0
@@ -166,7 +168,8 @@ class Charge:
         elif self._lfp.resting or self._capacity.resting:
             current_a, self._limit = 0.0, "cell-check"
         else:
-            smoothed = self._spread.apply(sample)
+            brisk = sample.current_a > _SMOOTHED_BELOW_C_RATE * self._settings.cell.capacity_ah
+            smoothed = sample if brisk else self._spread.apply(sample)
             current_a, self._limit = self.governor.govern(proposed_a, source, smoothed, rated_a, self._lfp.hold_v)
         if self._limit not in _PASSING_LIMITS and current_a > 0:
             self._bulk_a, self._bulk_limit = current_a, self._limit
