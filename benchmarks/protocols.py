@@ -14,6 +14,7 @@ from pathlib import Path
 
 import numpy as np
 
+from bms.files.links import socket_path
 from tests.service.processes import BMS, Bench, wait_for
 
 STEPS = [
@@ -88,6 +89,7 @@ def cycles(_):
     Path("cycles.txt").write_text(CYCLES)
     with Bench(Path("bench").absolute()) as bench:
         subprocess.run([*BMS, "init", "--config", bench.config, "--cells", "6"], capture_output=True, check=True)
+        bench.socket = socket_path(bench.config)
         bench.run("--simulate", "--speed", 100_000, "--soc", 0.9, "--load", "itech", "--fault", "capacity-fade@0:4")
         bms("ctl", "--config", bench.config, "start", "--protocol", "cycles.txt")
         memory_mb = {}
