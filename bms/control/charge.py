@@ -29,9 +29,9 @@ PRECHARGE_LIMIT_S = 1800.0
 # A pack may hold this much more than its file says: a tenth by its data sheet, and the rest by our count's error.
 SPARE_CAPACITY = 0.25
 EXPECTED_AT_S = 600.0
-# These limits pass by themselves, so the current under them says nothing about the rest of the charge.
 # At a larger current one LFP cell can climb its knee at 4 mV a scan, and the governor must see that without a lag.
 _SMOOTHED_BELOW_C_RATE = 0.3
+# These limits pass by themselves, so the current under them says nothing about the rest of the charge.
 _PASSING_LIMITS = frozenset({"ramp", "pre-charge", "rest", "cell-check", "ceiling", "end-point"})
 # A forecast must stay over the time limit for this long, so that one odd minute raises no warning.
 _TOO_SLOW_S = 120.0
