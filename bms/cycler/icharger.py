@@ -39,7 +39,7 @@ def icharger_view(text: View) -> View | None:
     # Without a balance lead, every cell reads 0.
     if np.mean(adds_up | ~cells_mv.any(axis=1)) < 0.5:
         return None
-    cells = [f"Cell {at} (mV)" if used else "" for at, used in enumerate(cells_mv.any(axis=0), 1)]
+    cells = [f"Cell {at} (mV)" if used else "" for at, used in enumerate(np.abs(cells_mv).max(axis=0), 1)]
     labels = [*_LABELS, "Battery Temperature (C)" if sample[:, _PROBE_AT].any() else "", *cells, ""]
     has_checksums = np.mean([_is_intact(fields) for fields in lines]) > 0.5
 

@@ -46,7 +46,7 @@ def reversals(time_s: Floats, cell_v: Floats, current_a: Floats, *, certain: boo
         brief = time_s[np.minimum(firsts + 1, lasts)] - time_s[np.maximum(firsts - 1, 0)] <= 10.0
         far = np.abs(jump_v) > ohm * np.maximum(before_a, 2.5 * (before_a - amps))
         turned = np.union1d(turned, np.flatnonzero(has_jump & brief & ~rose & far & (amps != before_a)))
-    return firsts[turned]
+    return np.asarray(firsts[turned])
 
 
 def _steady_starts(cell_v: Floats, size_a: Floats, clear_v: float) -> Rows:
