@@ -73,6 +73,7 @@ class Charge:
         cell = settings.cell
         emptiest = min(gauge.soc.min(), cell.soc_at(gauge.block.rest_v.min() - curve_error_v(cell)))
         self._room_ah = (max(1.0 - float(emptiest), 0.0) + SPARE_CAPACITY) * cell.capacity_ah
+        self._drawn_a = settings.bleed_a + MAX_LOAD_C_RATE * cell.capacity_ah
         self._precharge_s = self._next_decision_s = self._in_time_s = 0.0
         self._first_temp_c: Floats | None = None
         self._window: deque[Sample] = deque(maxlen=settings.timing.filter_samples)
@@ -122,8 +123,13 @@ class Charge:
                 lowest = volts.index(lowest_v) + 1
                 message = f"cell {lowest} is still at {lowest_v:.3f} V after {PRECHARGE_LIMIT_S / 60:g} min"
                 return Finding("precharge-timeout", message, lowest, lowest_v, settings.precharge_v)
-        drawn_ah = (settings.bleed_a + MAX_LOAD_C_RATE * settings.cell.capacity_ah) * self.duration_s / 3600.0
-        limit_ah = min(self._room_ah + drawn_ah, settings.limits.max_ah or math.inf)
+        return self._check_budget(current_a, dt_s)
+
+    def _check_budget(self, current_a: float, dt_s: float) -> Finding | None:
+        return self._check_net_charge(self._room_ah + self._drawn_a * self.duration_s / 3600.0)
+
+    def _check_net_charge(self, room_ah: float) -> Finding | None:
+        limit_ah = min(room_ah, self._settings.limits.max_ah or math.inf)
         if self.charge_ah >= limit_ah:
             message = f"{self.charge_ah:.2f} Ah has gone in, which is the limit, and the pack is not full"
             return Finding("charge-limit", message, None, self.charge_ah, limit_ah)

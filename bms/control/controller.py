@@ -137,6 +137,8 @@ class Controller:
         """Carry out an operator's command, or raise `RefusedError` having changed nothing."""
         until_s = self.reading.time_s + command.duration_s
         if command.current_a is not None:
+            if isinstance(self.charge, ProtocolRun):
+                raise RefusedError("each step of this run sets its own current; pause or stop it instead")
             current_a = manual_current_a(command.current_a, self.settings)
             self._resume("manual current")
             self.manual_current = Timed(current_a, until_s)

@@ -22,6 +22,7 @@ class Loop:
         self.controller = Controller(self.settings)
         self.events, self.reported, self.time_s = [], (), 0.0
         self.supply_stays_on = self.load_stays_on = False
+        self.load_reads_high = 1.0
         self.least_v, self.most_v, self._rng = 9.0, 0.0, np.random.default_rng(0)
         self.step(3)
 
@@ -44,7 +45,9 @@ class Loop:
             cell_v = cell_v + self._rng.normal(0, 0.0001, CELLS)
             scan = Scan(cell_v, cell_v.sum(keepdims=True), cells.temp_c.reshape(3, 2).mean(axis=1))
             supply = self._poll(demand.output_on or self.supply_stays_on, demand.current_a, cell_v)
-            load = self._poll(demand.current_a < 0 or self.load_stays_on, -demand.current_a, cell_v)
+            load = self._poll(
+                demand.current_a < 0 or self.load_stays_on, -demand.current_a * self.load_reads_high, cell_v
+            )
             self.controller.step(Reading(self.time_s, scan, supply, self.reported, load))
             self.events += self.controller.take_events()
         return self.controller.demand

@@ -139,6 +139,43 @@ def test_a_pack_that_gives_far_more_than_it_held_is_stopped(cell):
     assert loop.finish()["reason"].startswith("discharge-limit")
 
 
+def test_a_manual_current_is_refused():
+    with pytest.raises(RefusedError, match="sets its own current"):
+        Loop().start("Rest for 5 s").send("set-current", current_a=1.0)
+
+
+def test_a_current_that_reads_a_little_high_does_not_hide_the_steps_voltage():
+    loop = Loop(0.62)
+    loop.load_reads_high = 1.035
+    assert loop.start("Discharge at 1C until 3.6 V").finish()["outcome"] == "complete"
+    assert loop.least_v > 3.595
+
+
+def test_a_hold_changes_side_when_the_cells_relax_past_its_voltage():
+    loop = Loop(0.75).start("Charge at 1C until 4.1 V\nHold at 3.95 V for 6 minutes")
+    loop.finish()
+    assert loop.logged("step-began")[1]["kind"] == "CV_DCH"
+    assert loop.cells.voltage_v(loop.logged("decision")[-1]["current_a"]).max() == pytest.approx(3.95, abs=0.004)
+    assert loop.logged("decision")[-1]["current_a"] > 0
+
+
+@pytest.mark.parametrize("plan", [{"protocol": "Hold at 4.1 V until C/20"}, {"until_v": 3.7}])
+def test_a_hold_that_gets_no_current_says_so(plan):
+    loop = Loop(0.7)
+    loop.cells.temp_c[:] = loop.cells.ambient_c[:] = 44.6
+    loop.step(3)
+    loop.start(**plan).step(130)
+    assert [warning["name"] for warning in loop.logged("warning")] == ["step-limited"]
+
+
+def test_the_budgets_neither_grow_with_time_nor_wear_away_with_a_drifting_count():
+    run = Loop(0.5).start("Rest for 1 s").controller.charge
+    for _ in range(200):
+        assert run._check_budget(2.6, 1700) is run._check_budget(-2.6 * 1.03, 1700) is run._check_budget(0, 1e5) is None
+    assert run._check_budget(2.6, 3600) is None
+    assert run._check_budget(2.6, 1800).name == "charge-limit"
+
+
 LFP = new_cell("lfp", 10, 10)
 STEPS = ["Charge at 1C for 40 s", "Discharge at 1C for 40 s", "Rest for 3 s", "Discharge at 5 W until {low} V"]
 STEPS += ["Hold at {low} V for 30 s", "Hold at {high} V for 30 s", "Charge at C/2 until {high} V"]

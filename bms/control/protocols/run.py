@@ -22,6 +22,9 @@ from bms.errors import InputError
 from models.capacity import Measurement
 from models.protocol import CAPACITY_TEST, Scheduled, Step
 
+# Charge that goes back restores a budget by this much more, which covers any honest error between supply and load.
+_RETURN_SHARE = 1.1
+
 # Builds a strategy by name, from the pack memory that an earlier step of the run has left, if any.
 StrategyBuilder = Callable[[str, str | None], tuple[Plan, Strategy]]
 
@@ -131,20 +134,14 @@ class ProtocolRun(Charge):
         self._expected_s = max(sum(step.duration_s for step in expected) - plan.from_step_s, 0.0)
         longest_s = sum(time_limit_s(step, settings) + START_S for step, _ in ahead)
         self.max_hours = plan.max_hours or longest_s / 3600.0
-        self._held_ah = (min(max(float(soc.max()), 0.0), 1.0) + SPARE_CAPACITY) * settings.cell.capacity_ah
+        self._sweep_ah = (1.0 + SPARE_CAPACITY) * settings.cell.capacity_ah
+        self._filled_ah = max(self._sweep_ah - self._room_ah, 0.0)
+        self._drained_ah = (1.0 - min(max(float(soc.max()), 0.0), 1.0)) * settings.cell.capacity_ah
         self._logged = 0, -math.inf
 
     @property
     def wants_supply(self) -> bool:
         return self.protocol.runner is not None and self.protocol.runner.kind.endswith("CHG")
-
-    def count(self, sample: Sample, *, charging: bool) -> Finding | None:
-        if finding := super().count(sample, charging=charging):
-            return finding
-        if -self.charge_ah < self._held_ah:
-            return None
-        message = f"{-self.charge_ah:.2f} Ah has come out, which is more than the pack should hold, and it is not empty"
-        return Finding("discharge-limit", message, None, -self.charge_ah, self._held_ah)
 
     def consult(self, sample: Sample, *, charging: bool) -> tuple[Sample | None, Ending | None]:
         protocol = self.protocol
@@ -170,6 +167,19 @@ class ProtocolRun(Charge):
     def totals(self) -> dict[str, object]:
         own = {"expected_duration_s": round(self._expected_s), "step": self.protocol.position()}
         return {**super().totals(), "strategy": "protocol" if self.plan.protocol else "discharge", **own}
+
+    def _check_budget(self, current_a: float, dt_s: float) -> Finding | None:
+        """Each sweep has a budget of its own, so that neither a long run nor the count's drift wears it away."""
+        in_ah, out_ah = max(current_a - self._drawn_a, 0.0) * dt_s / 3600.0, max(-current_a, 0.0) * dt_s / 3600.0
+        self._filled_ah = max(self._filled_ah + in_ah - _RETURN_SHARE * out_ah, 0.0)
+        self._drained_ah = max(self._drained_ah + out_ah - _RETURN_SHARE * max(current_a, 0.0) * dt_s / 3600.0, 0.0)
+        if self._filled_ah >= self._sweep_ah:
+            message = "more charge has gone in than the pack should have room for, and it is not full"
+            return Finding("charge-limit", message, None, self._filled_ah, self._sweep_ah)
+        if self._drained_ah >= self._sweep_ah:
+            message = "more charge has come out than the pack should hold, and it is not empty"
+            return Finding("discharge-limit", message, None, self._drained_ah, self._sweep_ah)
+        return self._check_net_charge(math.inf)
 
     def _note_measurement(self, measurement: Measurement) -> None:
         best = self.protocol.best

@@ -40,7 +40,8 @@ class StepRunner(ABC):
 
     def __init__(self, step: Step, settings: Settings) -> None:
         self.step, self._settings = step, settings
-        self.duration_s = 0.0
+        self.duration_s = self._held_back_s = 0.0
+        self._flowing_a = _FLOWING_C_RATE * settings.cell.capacity_ah
         self.ended_by = self.result = ""
         self.failure: Ending | None = None
         self.warnings: dict[str, Finding] = {}
@@ -65,13 +66,21 @@ class StepRunner(ABC):
             self.ended_by = "time-limit"
             self.failure = Ending(Outcome.TIMEOUT, f"its time limit of {self._limit_s / 3600:.3g} h was reached")
 
-    def _hold(self, sample: Sample, short_v: float, along_a: float, end_a: float) -> tuple[float, bool]:
+    def _warn_if_held_back(self, along_a: float, wanted_a: float, dt_s: float) -> None:
+        self._held_back_s = self._held_back_s + dt_s if max(along_a, 0.0) < HELD_BACK_SHARE * wanted_a else 0.0
+        if self._held_back_s >= HELD_BACK_S and not self.warnings:
+            message = f"{self.step.text!r} gets {along_a:.3g} A of its {wanted_a:.3g} A; the status names the limit"
+            self.warnings["step-limited"] = Finding("step-limited", message, None, along_a, wanted_a)
+
+    def _hold(self, sample: Sample, dt_s: float, short_v: float, along_a: float, end_a: float) -> tuple[float, bool]:
         """The current that makes good `short_v`, and whether the voltage is held with no more than `end_a`."""
         settings = self._settings
         self._held_a.append(along_a)
         held = len(self._held_a) == HOLD_SCANS and short_v <= HOLD_WITHIN_V
         ohm = HOLD_OHM_FACTOR * float(settings.cell.total_ohm(sample.soc.mean(), sample.temp_c.min()))
         wanted_a = max(max(along_a, 0.0) + short_v / ohm * settings.timing.scan_s, 0.0)
+        # A limit may slow the approach to a voltage, which is no news unless it allows nothing at all.
+        self._warn_if_held_back(along_a, wanted_a if along_a <= self._flowing_a and not held else 0.0, dt_s)
         return wanted_a, held and sum(self._held_a) / HOLD_SCANS <= end_a
 
 
@@ -81,16 +90,15 @@ class LevelStep(StepRunner):
     def __init__(self, step: Step, settings: Settings, first: Sample, done_s: float) -> None:
         super().__init__(step, settings)
         self.duration_s = done_s if step.duration_s else 0.0
-        self._waited_s = self._held_back_s = 0.0
-        self._side = {"charge": 1, "discharge": -1, "rest": 0}.get(step.action, 0)
+        self._waited_s = 0.0
+        side = {"charge": 1, "discharge": -1}.get(step.action, 0)
         if step.action == "hold" and step.level:
             # The side is where the cells would be with no current. With cells on both, there is nothing to do.
             drop_v = first.current_a * float(settings.cell.series.at(first.soc.mean(), first.temp_c.mean()))
             held_v = step.level.value + drop_v
-            self._side = int(first.cell_v.max() < held_v) - int(first.cell_v.min() > held_v)
-        self._began = not self._side
-        mode = {"V": "CV", "W": "CP", "Ohm": "CR"}.get(step.level.unit, "CC") if step.level else ""
-        self.kind = {1: f"{mode}_CHG", -1: f"{mode}_DCH", 0: "REST"}[self._side]
+            side = int(first.cell_v.max() < held_v) - int(first.cell_v.min() > held_v)
+        self._began = not side
+        self._take_side(side)
 
     def propose(self, sample: Sample, dt_s: float, *, running: bool) -> Proposal:
         if not running:
@@ -98,26 +106,39 @@ class LevelStep(StepRunner):
             return Proposal(0.0, self._no_bleed)
         step, capacity_ah, along_a = self.step, self._settings.cell.capacity_ah, self._side * sample.current_a
         self._waited_s += dt_s
-        self._began |= along_a > _FLOWING_C_RATE * capacity_ah or self._waited_s > START_S
+        self._began |= along_a > self._flowing_a or self._waited_s > START_S
         self.duration_s += dt_s * self._began
         cell_v = sample.cell_v.tolist()
+        if step.action == "hold" and step.level and abs(sample.current_a) <= self._flowing_a:
+            # With no current, relaxing cells may all cross to the other side of the voltage.
+            held_v = step.level.value
+            side = int(max(cell_v) < held_v - HOLD_WITHIN_V) - int(min(cell_v) > held_v + HOLD_WITHIN_V)
+            if side and side != self._side:
+                self._take_side(side)
         leading_v, wanted_a = max(cell_v) if self._side > 0 else min(cell_v), 0.0
         if step.level is None:
             self._check_rest(cell_v)
         elif step.action == "hold":
             end_a = amperes(step.until, capacity_ah, 1.0) if step.until else -1.0
-            wanted_a, done = self._hold(sample, self._side * (step.level.value - leading_v), along_a, end_a)
+            wanted_a, done = self._hold(sample, dt_s, self._side * (step.level.value - leading_v), along_a, end_a)
             self.ended_by = "current" * done
         else:
             wanted_a = amperes(step.level, capacity_ah, sum(cell_v) / len(cell_v))
             self._warn_if_held_back(along_a, wanted_a, dt_s)
             # A voltage counts only once it answers to this step's current, and not to a larger one of the step before.
-            if along_a <= 0 or (along_a <= SETTLED_SHARE * wanted_a and self._waited_s >= SETTLE_S):
+            settled = along_a <= SETTLED_SHARE * wanted_a and self._waited_s >= SETTLE_S
+            if along_a <= 0 or settled or self._waited_s > START_S:
                 self._check_voltage(leading_v)
         if step.duration_s and self.duration_s >= step.duration_s - self._settings.timing.scan_s / 2:
             self.ended_by = self.ended_by or "time"
         self._check_time_limit()
         return Proposal(self._side * wanted_a + 0.0, self._no_bleed)
+
+    def _take_side(self, side: int) -> None:
+        level = self.step.level
+        mode = {"V": "CV", "W": "CP", "Ohm": "CR"}.get(level.unit, "CC") if level else ""
+        self._side, self.kind = side, {1: f"{mode}_CHG", -1: f"{mode}_DCH", 0: "REST"}[side]
+        self._held_a.clear()
 
     def _check_voltage(self, leading_v: float) -> None:
         """A step with no voltage of its own still ends where the cell is full or empty."""
@@ -131,12 +152,6 @@ class LevelStep(StepRunner):
         until, rising = self.step.until, self.step.comparison == ">"
         if until and (max(cell_v) >= until.value if rising else min(cell_v) <= until.value):
             self.ended_by = "voltage"
-
-    def _warn_if_held_back(self, along_a: float, wanted_a: float, dt_s: float) -> None:
-        self._held_back_s = self._held_back_s + dt_s if along_a < HELD_BACK_SHARE * wanted_a else 0.0
-        if self._held_back_s >= HELD_BACK_S and not self.warnings:
-            message = f"{self.step.text!r} gets {along_a:.3g} A of its {wanted_a:.3g} A; the status names the limit"
-            self.warnings["step-limited"] = Finding("step-limited", message, None, along_a, wanted_a)
 
 
 class StrategyStep(StepRunner):
@@ -195,7 +210,7 @@ class EndPointStep(StepRunner):
         settings, lowest, mean_v = self._settings, int(sample.cell_v.argmin()), float(sample.cell_v.mean())
         floor_v = max(settings.empty_v, (self._until_v or 0.0) - STORAGE_MARGIN_V)
         to_floor_v, to_end_v = float(sample.cell_v[lowest]) - floor_v, mean_v - (self._until_v or 0.0)
-        wanted_a, done = self._hold(sample, min(to_floor_v, to_end_v), -sample.current_a, settings.end_current_a)
+        wanted_a, done = self._hold(sample, dt_s, min(to_floor_v, to_end_v), -sample.current_a, settings.end_current_a)
         if self._until_soc is not None and (soc := float(sample.soc.mean())) < self._until_soc - TOLERANCE_SOC:
             reason = f"the pack has turned out to be at {soc:.0%}, under the end point; start again to charge it"
             self.ended_by, self.failure = "soc", Ending(Outcome.STOPPED, reason)
