@@ -64,7 +64,7 @@ FAULTS = {
         "One reading jumps 25 mV against both the others and its monitor's total", at_rest=True, persist_scans=2
     ),
     "frozen-cell": Rule(
-        "A reading stands still while its monitor's total moves 20 mV from the sum of its cells, or loses its noise; "
+        "A reading stands still while it hides 20 mV from its monitor's total, or loses its noise; "
         "or all of a monitor's do, while the current should move them 20 mV (5 mV up, at the ceiling)",
         persist_scans=1,
     ),
