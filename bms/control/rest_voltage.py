@@ -115,9 +115,9 @@ class RestVoltage:
         """Digest the scans since the last block. `moved_v` is how far the count has moved the curve since then."""
         volts, temps_c, currents_a, bleeds, pairs_v = zip(*self._scans, strict=True)
         count, self._scans = len(volts), []
-        cell_v, current_a, slow_v = sum(volts) / count, sum(currents_a) / count, sum(pairs_v) / count
+        cell_v, current_a, slow_v = np.mean(volts, axis=0), sum(currents_a) / count, sum(pairs_v) / count
         with np.errstate(invalid="ignore"):  # A sensor may have been both open and shorted.
-            temp_c = sum(temps_c) / count
+            temp_c = np.mean(temps_c, axis=0)
         self._read_circuit(float(soc.mean()), temp_c)
         fast_v = self._series_ohm * current_a
         self._measure_step(_StepEdge(cell_v, fast_v + slow_v, current_a, max(currents_a) - min(currents_a)), moved_v)
@@ -126,7 +126,7 @@ class RestVoltage:
         error_v = self.resistance_factor * (_SERIES_ERROR_SHARE * abs(fast_v) + _PAIR_ERROR_SHARE * abs(slow_v))
         rest_v = cell_v - drop_v + self.relaxation_v
         noise_v /= math.sqrt(count * len(cell_v))
-        return Block(time_s, cell_v, temp_c, current_a, sum(bleeds) / count, rest_v, drop_v, error_v, noise_v)
+        return Block(time_s, cell_v, temp_c, current_a, np.mean(bleeds, axis=0), rest_v, drop_v, error_v, noise_v)
 
     def _read_circuit(self, soc: float, temp_c: Floats) -> None:
         sound_c = [one_c for one_c in temp_c.tolist() if -40 < one_c < 100]
