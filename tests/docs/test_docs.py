@@ -12,8 +12,8 @@ ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def commands(program):
-    blocks = re.findall(r"```sh\n(.*?)```", PAGES[0].read_text(), re.S)
+def commands(program, page="README.md"):
+    blocks = re.findall(r"```sh\n(.*?)```", (ROOT / page).read_text(), re.S)
     lines = [shlex.split(line, comments=True) for block in blocks for line in block.splitlines()]
     found = [words[1:] for words in lines if words[:1] == [program]]
     assert found
@@ -37,6 +37,13 @@ def test_the_readmes_commands_work_in_order(tmp_path, monkeypatch):
             else:
                 done = subprocess.run([*PATIENT_BMS, *words], capture_output=True, text=True, timeout=2 * WAIT_S)
                 assert (words, done.returncode, bool(done.stdout)) == (words, 0, True), done.stderr
+
+
+def test_the_commands_that_describe_a_cell_work_in_order(bms, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for words in commands("bms", "docs/cells.md"):
+        done = bms(*words)
+        assert (words, done.code, bool(done.out)) == (words, 0, True), done.err
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
