@@ -1,6 +1,7 @@
 """`adaptive` on six of PyBaMM's electrochemical cells, through the real drivers. Prints Markdown.
 
 python -m benchmarks.adaptive_physics fitted|datasheet [--set NAME]... [--ambient C]... [--seed N]... [--files DIR]
+    [--once] [--no-drivers]
 
 `fitted` uses files from `bms cell from-pybamm`, which `--files` keeps. Its rival is the best CC-CV that neither plates
 nor warms more, on the same file without its table. `datasheet` uses a `bms cell new` file, and caps the rise at
@@ -18,6 +19,7 @@ from statistics import median
 import numpy as np
 
 from benchmarks.adaptive import header, row
+from benchmarks.adaptive_quick import simulate_quickly
 from benchmarks.physics_charges import AMBIENTS_C, SETS, fitted_cell
 from bms.bench.scenario import Scenario
 from bms.bench.simulate import simulate
@@ -29,7 +31,7 @@ from models.physics.cccv import charge_each
 from models.physics.cells import PhysicsCells
 from models.physics.sets import load_set
 
-LEVELS = 32
+LEVELS = 20
 
 
 def bench(cell, name, seed, ambient_c=25.0):
@@ -58,9 +60,9 @@ def best_cccv_a(scenario, rise_k):
     copies = PackSpec(
         *(np.full(LEVELS, each[worst]) for each in (pack.initial_soc, pack.capacity_ah, pack.resistance_factor))
     )
-    levels_a = np.geomspace(0.15 * cell.capacity_ah, cell.max_charge_a, LEVELS)
+    levels_a = np.geomspace(0.2 * cell.capacity_ah, cell.max_charge_a, LEVELS)
     cells = PhysicsCells(load_set(scenario.pybamm_set), copies, cell, scenario.ambient_c)
-    charges = charge_each(cells, levels_a, CEILING_V, cell.end_current_a, 8.0, dt_s=20.0)
+    charges = charge_each(cells, levels_a, CEILING_V, cell.end_current_a, 6.0, dt_s=30.0)
     sound = np.minimum.accumulate((charges.least_anode_v >= 0) & (charges.rise_k <= rise_k))
     return min(float(levels_a[max(sound.sum() - 1, 0)]), cell.max_charge_a)
 
@@ -70,10 +72,10 @@ def fitted(options, folder):
     gains = []
     for ambient_c, name, seed in product(options.ambient or AMBIENTS_C, options.set or SETS, options.seed or [1]):
         scenario = bench(fitted_cell(name, options.files or folder), name, seed, ambient_c)
-        run = simulate(scenario, Plan(strategy="adaptive"))
+        run = options.simulate(scenario, Plan(strategy="adaptive"))
         current_a = best_cccv_a(scenario, run["max_rise_k"])
         bare = replace(scenario, cell=scenario.cell.model_copy(update={"charge_table": None}))
-        cccv = simulate(bare, Plan(strategy="cccv", current_a=current_a))
+        cccv = options.simulate(bare, Plan(strategy="cccv", current_a=current_a))
         gains.append(1 - run["duration_s"] / cccv["duration_s"])
         capacity, close = capacities(run)
         row(name, f"{ambient_c:g}", brief(run), capacity, f"{current_a:.2f} A", brief(cccv), f"{gains[-1]:.1%}")
@@ -87,9 +89,9 @@ def datasheet(options, folder):
     cell, seeds = new_cell("nmc", 2.6, 2.6), options.seed or [1, 2, 3]
     for seed, name in product(seeds, options.set or SETS):
         scenario, memory = bench(cell, name, seed), Path(folder, f"{name}-{seed}.json")
-        neural = simulate(scenario, Plan(strategy="neural"))
-        for number in (1, 2) if seed == seeds[0] else (1,):
-            run = simulate(scenario, Plan(strategy="adaptive", max_rise_k=neural["max_rise_k"]), memory=memory)
+        neural = options.simulate(scenario, Plan(strategy="neural"))
+        for number in (1, 2) if seed == seeds[0] and not options.once else (1,):
+            run = options.simulate(scenario, Plan(strategy="adaptive", max_rise_k=neural["max_rise_k"]), memory=memory)
             gain, (capacity, close) = 1 - run["duration_s"] / neural["duration_s"], capacities(run)
             row(name, seed, number, brief(neural), brief(run), f"{gain:.1%}", capacity)
             as_full = run["outcome"] == "complete" and run["true_min_soc"] >= neural["true_min_soc"] - 0.01
@@ -104,6 +106,8 @@ def main():
     parser.add_argument("--ambient", action="append", type=float)
     parser.add_argument("--seed", action="append", type=int)
     parser.add_argument("--files", type=Path)
+    parser.add_argument("--once", action="store_true", help="no second charge")
+    parser.add_argument("--no-drivers", dest="simulate", action="store_const", const=simulate_quickly, default=simulate)
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         met = list(parts[options.part](options, folder))
