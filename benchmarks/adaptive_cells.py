@@ -3,7 +3,7 @@
 python -m benchmarks.adaptive_cells [--cell NAME]... [--strategy NAME]... [--variants 2]
 
 The true cells differ from the file by 30 % in resistance, 10 % in capacity and 20 mV in their curve. A charge costs
-about 8 s of CPU. Exits 1 unless every charge completes with its lowest cell at 97 % and none past its cut-off.
+about 15 s of CPU. Exits 1 unless every charge completes with its lowest cell at 97 % and none past its cut-off.
 """
 
 import argparse
@@ -59,7 +59,7 @@ def main():
     all_met = True
     for name in options.cell or CELLS:
         for seed, variant in enumerate(VARIANTS[: options.variants], 1):
-            for strategy in options.strategy or ("neural", "adaptive"):
+            for strategy in options.strategy or ("neural", "adaptive", "cccv"):
                 run = simulate(scenario(CELLS[name], variant, seed), Plan(strategy=strategy))
                 met = run["outcome"] == "complete" and run["true_min_soc"] >= 0.97
                 met = met and run["true_max_cell_v"] < CELLS[name].limits.cutoff_v

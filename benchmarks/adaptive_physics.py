@@ -31,7 +31,7 @@ from models.physics.cccv import charge_each
 from models.physics.cells import PhysicsCells
 from models.physics.sets import load_set
 
-LEVELS = 20
+LEVELS = 24
 
 
 def bench(cell, name, seed, ambient_c=25.0):
@@ -60,11 +60,11 @@ def best_cccv_a(scenario, rise_k):
     copies = PackSpec(
         *(np.full(LEVELS, each[worst]) for each in (pack.initial_soc, pack.capacity_ah, pack.resistance_factor))
     )
-    levels_a = np.geomspace(0.2 * cell.capacity_ah, cell.max_charge_a, LEVELS)
+    levels_a = np.geomspace(0.25 * cell.capacity_ah, cell.max_charge_a, LEVELS)
     cells = PhysicsCells(load_set(scenario.pybamm_set), copies, cell, scenario.ambient_c)
-    charges = charge_each(cells, levels_a, CEILING_V, cell.end_current_a, 6.0, dt_s=30.0)
-    sound = np.minimum.accumulate((charges.least_anode_v >= 0) & (charges.rise_k <= rise_k))
-    return min(float(levels_a[max(sound.sum() - 1, 0)]), cell.max_charge_a)
+    charges = charge_each(cells, levels_a, CEILING_V, cell.end_current_a, 4.5, dt_s=30.0)
+    sound = (charges.least_anode_v >= 0) & (charges.rise_k <= rise_k)
+    return min(float(levels_a[sound].max(initial=levels_a[0])), cell.max_charge_a)
 
 
 def fitted(options, folder):

@@ -49,8 +49,8 @@ _TYPICAL_SLOPE_V = 0.5
 # A true curve misfits by about 2 mV at most, even with capacity 10 % and resistance 30 % off. One from a data sheet
 # misfits by 30 to 150 mV. Where the curve is steeper than this slope, a misfit is reported as that much less.
 FITS_V, _STEEP_V = 0.004, 1.5
-# With a wrong file, this share of the drop may be wrong.
-_DROP_ERROR = 0.3
+# With a wrong file, this share of the drop may be wrong, or that if the file was at least fitted to such a cell.
+_DROP_ERROR, _FITTED_DROP_ERROR = 0.3, 0.1
 # The errors of `differences` are correlated, which makes them this much larger than it reckons. Capacities are then
 # never known better than this share, nor resistances than that.
 _DIFFERENCES_SD_FACTOR, _LEAST_CAPACITY_SD, _LEAST_SERIES_SD = 1.3, 0.003, 0.01
@@ -124,7 +124,9 @@ class Estimator:
             rise_k=self._temperatures.rise_k,
             pair_v=[volts * slow for volts in twin.pair_v],
             rest_v=rest_v,
-            rest_sd_v=np.where(self.trusted, 0.0, _DROP_ERROR * np.abs(self.drop_v)),
+            rest_sd_v=np.where(
+                self.trusted, 0.0, (_FITTED_DROP_ERROR if cell.fitted else _DROP_ERROR) * np.abs(self.drop_v)
+            ),
             bias_v=states[OFFSET].copy(),
             unmodelled_w=self._temperatures.unmodelled_w,
             end_soc_sd=np.sqrt(np.maximum(end_variance, 0.0)),

@@ -13,6 +13,7 @@ from models.estimation.state import PackState, from_mean, pack_mean
 LOWEST_SOC = 0.985
 # For a channel that reads high, and for the error in a cell's estimated drop.
 _LOWEST_MARGIN_V = 0.003
+_SHORT_OF_TAPER_V = 0.005
 _BAND_SHARE = 0.99
 _TOP_SOC = 0.03
 _TRUST_READINGS_SOC = 0.05
@@ -101,7 +102,7 @@ def look_ahead(state: PackState, goal: Goal) -> Outlook:
         left_ah=left_ah,
         cool_a=np.maximum(_cool_a(state, goal), least_a),
         least_a=least_a,
-        ready=_ready(state, goal),
+        ready=_ready(state, goal, ohm),
     )
 
 
@@ -138,7 +139,8 @@ def _sustained_a(state: PackState, goal: Goal, ohm: Floats, left_ah: Floats) -> 
     cell, worst_ohm = goal.cell, ohm.max(axis=-1, keepdims=True)
     spare_k = np.maximum(goal.max_rise_k - state.rise_k.max(axis=-1, keepdims=True), 0.0)
     stored_a = cell.heat_capacity_j_per_k * spare_k / (3600.0 * np.maximum(left_ah, 1e-6) * worst_ohm) / 2
-    cooled_w = cell.cooling_w_per_k * (goal.max_rise_k - spare_k / 2)
+    # Entropic heat can cool a pack under its start, by more than a small cap.
+    cooled_w = cell.cooling_w_per_k * np.maximum(goal.max_rise_k - spare_k / 2, 0.0)
     return np.asarray(np.minimum(stored_a + np.sqrt(stored_a**2 + cooled_w / worst_ohm), goal.max_a))
 
 
@@ -172,7 +174,7 @@ def _cool_a(state: PackState, goal: Goal) -> Floats:
     return np.asarray(each_a.min(axis=-1, keepdims=True))
 
 
-def _ready(state: PackState, goal: Goal) -> Flags:
+def _ready(state: PackState, goal: Goal, ohm: Floats) -> Flags:
     """Whether one step at the end current would meet the end rule, with the emptiest cell truly full."""
     cell = goal.cell
     volts, ohms = _pairs_after(state, cell, goal.step_s)
@@ -180,8 +182,10 @@ def _ready(state: PackState, goal: Goal) -> Flags:
     rest_v = cell.ocv_at(cell.soc_at(state.rest_v) + added)
     read_v = rest_v + volts + ohms * goal.end_a
     lowest_v = float(cell.ocv_at(LOWEST_SOC)) + goal.full_v - cell.limits.full_v + _LOWEST_MARGIN_V
+    # A cold or resistive cell never gets so full. It need only come close to where a whole taper would leave it.
+    tapered_v = goal.full_v - goal.end_a * pack_mean(ohm) - _SHORT_OF_TAPER_V
     return np.asarray(
         (pack_mean(read_v) >= goal.full_v)
         & (np.abs(from_mean(read_v)).max(axis=-1, keepdims=True) <= goal.band_v)
-        & ((rest_v - state.rest_sd_v).min(axis=-1, keepdims=True) >= lowest_v)
+        & ((rest_v - state.rest_sd_v).min(axis=-1, keepdims=True) >= np.minimum(lowest_v, tapered_v))
     )

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from bms.control.commands import Plan
 from bms.errors import InputError
 from bms.strategies import MEMORY_FILE, build_strategy
+from models.estimation.memory import PackMemory
 from models.pack import PackSpec, named_pack
 from tests.adaptive.loop import build, charge
 
@@ -100,6 +101,12 @@ def test_the_first_format_opens(pack, cell, encoding):
     files = {MEMORY_FILE: SAMPLE.read_text().encode(encoding)}
     strategy = build_strategy(Plan(strategy="adaptive-rule"), build(pack, cell)[0], files)
     assert strategy.details()["memory"] == "The memory of 1 charge has not been checked yet."
+
+
+def test_the_second_format_opens(cell):
+    memory = PackMemory.model_validate_json((SAMPLE.parents[1] / "v2" / SAMPLE.name).read_text())
+    assert (memory.mean_capacity_sd, memory.learned.resistance_factor) == (0.01, 1.3)
+    assert memory.learned.applied_to(cell).ocv_at(0.5) == pytest.approx(3.7)
 
 
 @pytest.mark.parametrize(

@@ -80,6 +80,13 @@ def test_hours_of_bleeding_against_a_hand_calculation(cell, above_v, to_bleed_v)
     assert outlook.bleed_h.item() == pytest.approx(to_bleed_v / 1.44 * 2.6 / (0.97 * 4.2 / 330), rel=0.02)
 
 
+def test_a_pack_cooled_by_more_than_its_cap_still_has_an_outlook(cell):
+    cells = Cells(cell, np.full(6, 0.2))
+    cells.temp_c -= 3.0
+    outlook = look_ahead(exact_state(cells, np.zeros(6)), Goal(cell, 0.5, 2.6, 0.13, 330.0, 4.2))
+    assert 0.8 < outlook.charge_h.item() < 20
+
+
 def test_the_same_readings_give_the_same_bits(first, pack, cell):
     again = charge(pack, cell)
     assert (again.currents_a, again.strategy.memory()) == (first.currents_a, first.strategy.memory())

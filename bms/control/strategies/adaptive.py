@@ -48,6 +48,8 @@ def load_networks(files: Mapping[str, bytes]) -> policies.Networks:
 class Adaptive(Strategy):
     """The estimator and a policy. The memory only ever changes the bleed and the pace, never a limit."""
 
+    blind_share = 0.0
+
     def __init__(self, settings: Settings, plan: Plan, policy: policies.Policy, memory: PackMemory | None) -> None:
         self._settings, self._policy = settings, policy
         sensors, rule = SensorMap(settings.sensor_cells, settings.cells), full_rule(settings)
@@ -110,7 +112,7 @@ class Adaptive(Strategy):
         if self._wants_probe(filtered):
             self._probed = True
             current_a = phases["probe"] = min(current_a, _PROBE_SHARE * filtered.current_a)
-        self._hours_left = max(outlook.charge_h.item(), outlook.bleed_h.item() * self._paced)
+        self._hours_left = outlook.charge_h.item()
         outputs = {
             "phase": next((name for name, phase_a in phases.items() if phase_a == current_a), "gentle"),
             "pace_a": round(choice.pace_a.item(), 4),

@@ -32,6 +32,9 @@ def load_network(files: Mapping[str, bytes], name: str, inputs: tuple[str, ...],
 class Neural(Strategy):
     """Proposes what the networks say. No rule stands behind them."""
 
+    # Measured on the reference cell: FFNN1 tapers well before the ceiling.
+    taper_factor = 1.85
+
     def __init__(self, settings: Settings, current: Network, bleed: Network) -> None:
         self._current, self._bleed = current, bleed
         self._full_v, self._capacity_ah = settings.full_v, settings.cell.capacity_ah
