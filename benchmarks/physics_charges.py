@@ -2,7 +2,8 @@
 
 python -m benchmarks.physics_charges [--set NAME]... [--ambient C]... [--strategy NAME]... [--files DIR]
 
-Six `paper` cells go through the real drivers, for about 30 s of CPU a charge. `--files` keeps the cell files.
+Six `paper` cells go through the real drivers, for about 35 s of CPU a charge. `--no-drivers` gives control the
+noisy readings directly, at a third of that. `--files` keeps the cell files.
 Exits 1 unless every charge completes with its lowest cell at 96 % and no anode under 0 mV.
 """
 
@@ -15,11 +16,13 @@ from itertools import product
 from pathlib import Path
 
 from benchmarks.adaptive import header, row
+from bms.bench.plant import build_plant
 from bms.bench.scenario import Scenario
 from bms.bench.simulate import simulate
 from bms.control.commands import Plan
 from bms.files.cells import load_cell
 from models.pack import named_pack
+from tests.charging.loop import Loop
 
 SETS = ("OKane2022", "ORegan2022", "Ecker2015")
 AMBIENTS_C = (5.0, 10.0, 25.0, 35.0)
@@ -33,6 +36,17 @@ def fitted_cell(name, folder):
     return load_cell(path)
 
 
+def without_drivers(scenario, plan):
+    loop = Loop(0.5, scenario.cell, seed=scenario.seed)
+    loop.cells = cells = build_plant(scenario)
+    loop.start(strategy=plan.strategy)
+    hottest_c = scenario.ambient_c
+    while loop.controller.charge:
+        hottest_c = max(hottest_c, *loop.run(5).cells.temp_c)
+    truth = {"true_min_soc": cells.soc.min(), "true_least_anode_mv": 1000 * cells.least_anode_v.min()}
+    return loop.finish() | truth | {"max_rise_k": hottest_c - scenario.ambient_c}
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--set", action="append")
@@ -41,6 +55,7 @@ def main():
     parser.add_argument("--pack", default="paper")
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--files", type=Path)
+    parser.add_argument("--no-drivers", action="store_true")
     options = parser.parse_args()
     header("Set", "°C", "Strategy", "Outcome", "Hours", "Rise, K", "Lowest cell", "Anode, mV", "CPU, s")
     all_met = True
@@ -50,7 +65,7 @@ def main():
             cell, started_s = fitted_cell(name, options.files or scratch), time.process_time()
             pack = named_pack(options.pack, cell, 6, options.seed)
             scenario = Scenario(pack, cell, seed=options.seed, ambient_c=ambient_c, pybamm_set=name)
-            run = simulate(scenario, Plan(strategy=strategy))
+            run = (without_drivers if options.no_drivers else simulate)(scenario, Plan(strategy=strategy))
             complete, anode_mv = run["outcome"] == "complete", run["true_least_anode_mv"]
             all_met = all_met and complete and run["true_min_soc"] >= 0.96 and anode_mv >= 0
             figures = f"{run['duration_s'] / 3600:.2f}", f"{run['max_rise_k']:.1f}", f"{run['true_min_soc']:.1%}"

@@ -1,6 +1,8 @@
 """How far the bench's electrochemical cells are from PyBaMM's own solver, on PyBaMM's own mesh.
 
-python benchmarks/physics_plant.py [SET ...] [--ambient C]
+python benchmarks/physics_plant.py [SET ...] [--ambient C] [--step S]
+
+For a blended anode, PyBaMM shares the starting lithium between the materials otherwise, which adds an offset.
 """
 
 import argparse
@@ -79,10 +81,11 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sets", nargs="*", default=set_names())
     parser.add_argument("--ambient", type=float, default=25.0)
+    parser.add_argument("--step", type=float, default=1.0)
     arguments = parser.parse_args()
     for name in arguments.sets:
         try:
-            errors = against_pybamm(name, arguments.ambient)
+            errors = against_pybamm(name, arguments.ambient, arguments.step)
         except UnusableSetError as error:
             print(f"Refused: {error}")
         else:

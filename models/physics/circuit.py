@@ -11,7 +11,7 @@ from scipy.optimize import least_squares, nnls
 from scipy.signal import lfilter
 
 from models.base import Floats
-from models.cell import REFERENCE_K, ZERO_CELSIUS_K, CellModel, Curve, FittedRange, RcPair, Resistance
+from models.cell import REFERENCE_K, ZERO_CELSIUS_K, CellModel, Chemistry, Curve, FittedRange, RcPair, Resistance
 from models.cell_limits import ChargeTable
 from models.chemistries import TYPICAL
 from models.fitting.circuit import curve
@@ -30,6 +30,8 @@ _OHM_SOC = np.array([0, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9,
 # A circuit cannot follow the last few per cent of a discharge, which must not spoil the rest.
 _NEARLY_EMPTY_SOC, _DISCHARGE_WEIGHT = 0.1, 0.3
 _OVERSHOOT_V = 0.02
+# A set names no chemistry, but a low charging voltage shows these, which need limits of their own.
+_LOW_VOLTAGE: tuple[Chemistry, ...] = ("lto", "lfp")
 _SMOOTHING = 0.06
 _LEAST_SERIES_V = 0.002
 _TAU_BOUNDS_S = ((10.0, 100.0), (100.0, 3000.0))
@@ -86,7 +88,7 @@ def _outline(design: ParameterSet, capacity_ah: float, max_charge_a: float, tabl
     volts = np.interp(soc, rest.soc, rest.volts)
     least_rise_v = 2e-5 * np.arange(len(soc))
     volts = np.maximum.accumulate(volts - least_rise_v) + least_rise_v
-    kind = next((name for name in ("lto", "lfp") if design.full_v <= TYPICAL[name].full_range_v[1]), None)
+    kind = next((name for name in _LOW_VOLTAGE if design.full_v <= TYPICAL[name].full_range_v[1]), None)
     entropic_soc = np.linspace(0, 1, 41).round(3)
     entropic_v_per_k, heat_capacity = _thermal_figures(design, entropic_soc)
     return CellModel(

@@ -99,7 +99,7 @@ def _lookup(table: Any) -> Any:
     """PyBaMM's splines have no scalar form in CasADi. A finely sampled linear table does."""
     knots = np.unique(table.x[0])
     points = np.interp(np.arange(0, len(knots) - 0.999, 1 / _POINTS_PER_KNOT), np.arange(len(knots)), knots)
-    options = {"never_inline": True, "lookup_mode": ["binary"]}
+    options: dict[str, Any] = {"never_inline": True, "lookup_mode": ["binary"]}
     return casadi.interpolant("table", "linear", [points], np.ravel(table.function(points)), options)
 
 
@@ -154,8 +154,8 @@ class Solver:
     def __init__(self, iteration: Any, count: int) -> None:
         self._given, self._result = np.zeros((count, iteration.size1_in(0))), np.zeros((count, iteration.size1_out(0)))
         self._buffer, self._evaluate = iteration.map(count).buffer()
-        self._buffer.set_arg(0, memoryview(self._given.reshape(-1)))
-        self._buffer.set_res(0, memoryview(self._result.reshape(-1)))
+        self._buffer.set_arg(0, self._given.reshape(-1).data)
+        self._buffer.set_res(0, self._result.reshape(-1).data)
         self._size = size = (iteration.size1_in(0) - 3) // 2
         self.state: Floats = self._result[:, :size]
         self.figures = Figures(*self._result[:, size:-1].T)

@@ -155,10 +155,10 @@ class Space:
         problem = self.problem(objective)
         result = optimiser(problem, search)
         if result.cost >= _INFEASIBLE:
-            result = optimiser(problem, replace(search, start=self.foothold(search.seed)))
+            result = optimiser(problem, replace(search, start=self.find_feasible(search.seed)))
         return result.position[None]
 
-    def foothold(self, seed: int) -> Floats:
+    def find_feasible(self, seed: int) -> Floats:
         """Look only for a position within the limits. Failing that, find out which of them binds, and raise."""
         search = Search(48, 60, seed)
         closest = Pso()(self.problem(lambda outcomes: 0.0 * outcomes.loss_j), search).position[None]

@@ -57,7 +57,9 @@ def find_front(choices: Space, search: Search, *, surrogate: bool = False) -> Fr
     positions = choices.feasible(found.positions)
     if not len(positions):
         # The limits leave little room or none, and only the exact model can tell which.
-        positions = choices.feasible(Mopso()(exact, replace(search, start=choices.foothold(search.seed))).positions)
+        positions = choices.feasible(
+            Mopso()(exact, replace(search, start=choices.find_feasible(search.seed))).positions
+        )
     costs = exact.cost(positions)
     return Front(positions, costs)[non_dominated(costs)]
 
