@@ -15,6 +15,8 @@ import time
 from itertools import product
 from pathlib import Path
 
+from tests.charging.loop import Loop
+
 from benchmarks.adaptive import header, row
 from bms.bench.plant import build_plant
 from bms.bench.scenario import Scenario
@@ -22,7 +24,6 @@ from bms.bench.simulate import simulate
 from bms.control.commands import Plan
 from bms.files.cells import load_cell
 from models.pack import named_pack
-from tests.charging.loop import Loop
 
 SETS = ("OKane2022", "ORegan2022", "Ecker2015")
 AMBIENTS_C = (5.0, 10.0, 25.0, 35.0)
