@@ -74,6 +74,7 @@ class CellJumpCheck:
                     with_step=abs(common_v) > abs(size_v) / 2,
                     sound_v=sound_v,
                     sound_scans=sound_scans,
+                    stack_noise_v=noise.stack_v,
                     stack_v=sound_v + float(level_v[np.equal(self._device_of, device)].sum()),
                 )
 
@@ -89,8 +90,9 @@ class CellJumpCheck:
             denied_v -= STACK_GAIN_ERROR * abs(float(scan.device_v[device]) - jump.stack_v)
             apart_v = sign * float(scan.cell_v[jump.cell - 1] - np.median(scan.cell_v) - jump.offset_v)
             error_v = jump.error_v + (denied_v - jump.error_v) / scans
-            noise_v = noise.stack_v * math.sqrt(1 / scans + 1 / jump.sound_scans)
-            is_back = apart_v < size_v / 3 and denied_v < size_v / 2 + 2 * noise.stack_v
+            stack_noise_v = max(noise.stack_v, jump.stack_noise_v)
+            noise_v = stack_noise_v * math.sqrt(1 / scans + 1 / jump.sound_scans)
+            is_back = apart_v < size_v / 3 and denied_v < size_v / 2 + 2 * stack_noise_v
             is_denied = error_v > max(CELL_JUMP_V, noise_v * (_DEVIATIONS_WITH_STEP if jump.with_step else _DEVIATIONS))
             if scans >= _LONGEST_SCANS:
                 is_denied |= not jump.with_step and error_v > size_v / 2

@@ -50,6 +50,7 @@ class Jump(Checked):
 
     `before_v` is its last reading, and `offset_v` how far it then lay from the pack's median. `sound_v` is the mean of
     the stack less its cells over `sound_scans` before. `error_v` is the mean change in that over `scans` since.
+    `stack_noise_v` is the noise on it at the time, since a daemon that has just restarted has yet to measure that.
     """
 
     cell: CellNumber
@@ -60,6 +61,7 @@ class Jump(Checked):
     sound_v: float
     sound_scans: int = Field(ge=1)
     stack_v: float
+    stack_noise_v: float = Field(default=0.0, ge=0)
     error_v: float = 0.0
     scans: int = Field(default=0, ge=0)
 

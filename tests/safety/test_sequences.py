@@ -22,3 +22,17 @@ def test_a_restart_that_forgot_a_bad_channel_would_break_it(monkeypatch, forgetf
     operator.insist(Plan(strategy="cccv", current_a=2.6), 15)
     operator.teardown()
     assert (operator.max_v > 4.25) == forgetful
+
+
+def test_a_jump_that_noise_has_left_undecided_outlives_a_restart():
+    operator, plan = Operator(), Plan(strategy="cccv", current_a=2.6)
+    operator.build(1.005, 8.0, 33)
+    operator.start(plan)
+    operator.restart(killed=False)
+    operator.restart(killed=False)
+    operator.damage("cell-jump", FULLEST)
+    operator.restart(killed=False)
+    operator.restart(killed=False)
+    operator.insist(plan, 15)
+    operator.teardown()
+    assert ([fault.name for fault in operator.rig.controller.faults], operator.max_v < 4.23) == (["cell-jump"], True)
