@@ -15,9 +15,8 @@ import time
 from itertools import product
 from pathlib import Path
 
-from tests.charging.loop import Loop
-
 from benchmarks.adaptive import header, row
+from benchmarks.control_loop import Loop
 from bms.bench.plant import build_plant
 from bms.bench.scenario import Scenario
 from bms.bench.simulate import simulate

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
+from benchmarks.control_loop import Loop
 from models.cell import Curve
 from models.pack import named_pack
 from tests.adaptive.loop import charge
-from tests.charging.loop import Loop
 
 
 @pytest.fixture
