@@ -25,6 +25,7 @@ TRACED = ("time_s", "current_a", "voltage_v", "temp_c", "soc")
 
 _ZERO_CELSIUS_K = 273.15
 _REFERENCE_K = 298.15
+_CAUTIOUS_SHARE, _CAUTIOUS_FROM_S = 0.7, 1.0
 _SHORTEST_STEP_S = 0.01
 _STATE = (
     *("wanted_a", "until_v", "until_soc", "hold_v", "stage", "running", "ended", "piece", "piece_start", "piece_end"),
@@ -146,6 +147,8 @@ def _govern(b: Any, c: Constants) -> None:
         # Ending a stage between steps keeps time and loss smooth in the currents, which a search needs.
         left_v, left_soc = b.until_v[j] - volts, b.until_soc[j] - b.soc[j]
         to_voltage_s = max(left_v * b.step_s[j] / max(volts - b.voltage_v[j], 1e-30), _SHORTEST_STEP_S)
+        # A bend in the curve can bring the voltage sooner than its slope says, so a long step stops short of it.
+        to_voltage_s = min(to_voltage_s, max(_CAUTIOUS_SHARE * to_voltage_s, _CAUTIOUS_FROM_S))
         step_s = min(c.step_s, left_soc * c.capacity_as / max(amps, 1e-30))
         step_s = min(step_s, to_voltage_s) if b.step_s[j] > 0.0 else step_s
         running = b.running[j] > 0.0

@@ -13,6 +13,7 @@ from bms.control.strategies.base import Proposal, Strategy
 from bms.control.strategies.finish import FinishGuard
 from bms.control.strategies.neural import load_network
 from models.balancing import has_flat_curve
+from models.base import Floats
 from models.estimation import policy as policies
 from models.estimation.blocks import BlockAverager, Rest
 from models.estimation.learner import PackLearner
@@ -29,6 +30,8 @@ REST_S, LONG_REST_S = 20.0, 60.0
 _UNSETTLED_SDS = 2.0
 # The hottest cell has no sensor of its own, so its rise is known only to about 1 %.
 _RISE_SHARE = 0.99
+# No step of current parts the cells of a worn pack by this much in one scan.
+_GLITCH_V = 0.1
 _DEADLINE_SHARE = 0.6
 _WARN_AFTER_S = 300.0
 # If a steady charge has not shown the resistance by this state of charge, one step is taken at a lower current.
@@ -73,6 +76,7 @@ class Adaptive(Strategy):
         self._rest_s = REST_S
         self._steps_at_least = 0
         self._probed = False
+        self._last_v: Floats | None = None
         self._hours_left: float | None = None
         self._gauge_soc = 0.0
         self._memory: PackMemory | None = None
@@ -81,6 +85,8 @@ class Adaptive(Strategy):
     def observe(self, sample: Sample) -> Proposal | None:
         # Protection is still making sure of a broken sensor; its reading would stay in the filters for good.
         if not (np.isfinite(sample.temp_c).all() and np.isfinite(sample.cell_v).all()):
+            return None
+        if self._is_glitch(sample):
             return None
         self._blocks.scans.append(sample)
         if not self._learner.started:
@@ -133,6 +139,12 @@ class Adaptive(Strategy):
 
     def memory(self) -> str | None:
         return self._memory.model_dump_json(indent=1, exclude_none=True) + "\n" if self._memory else None
+
+    def _is_glitch(self, sample: Sample) -> bool:
+        """A reading that jumps against the others is believed only if the next scan has it too."""
+        last_v, self._last_v = self._last_v, sample.cell_v
+        steps_v = [0.0] if last_v is None else (sample.cell_v - last_v).tolist()
+        return max(steps_v) - min(steps_v) > _GLITCH_V
 
     def _end_rest(self) -> None:
         """Start learning once the rest has shown enough. A pack that is still moving is watched for longer."""
