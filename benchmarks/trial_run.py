@@ -227,7 +227,8 @@ class _Run:
             elif self.crossed_s is not None and not (trial.fault in HELD and self.phase.waits):
                 result.misses.append("not noticed")
             return self.judge_voltage()
-        rig.run_for(4 if trial.fault not in HELD else 2 if trial.wired else 8)
+        # A hold may be over within 3 s. With no interlock, a stalled supply stops only once it hears again.
+        rig.run_for(4 if trial.fault not in HELD else 2 if trial.wired or trial.fault != "supply-stall" else 8)
         flowing = self.live_s >= world.now_s - 0.2
         from_s = math.inf if self.crossed_s is None else self.crossed_s
         result.reaction_s = math.inf if flowing else max(self.live_s - from_s, 0.0)

@@ -74,8 +74,13 @@ def test_the_hardest_runs(trial):
 
 @pytest.mark.parametrize(("phase", "cells"), [("paused", 6), ("starting", 12), ("ceiling", 12), ("bulk", 12)])
 def test_a_monitor_that_counts_its_scans_and_converts_nothing(phase, cells):
-    result = run_trial(Trial("frozen-monitor", phase, cells, ambient_c=10.0, seed=1))
+    result = run_trial(Trial("frozen-monitor", phase, cells, ambient_c=10.0, seed=2 if phase == "paused" else 1))
     assert (result.misses, result.named) == ([], "frozen-cell")
+
+
+def test_a_monitor_that_freezes_inside_a_test_of_its_switches_latches_on_what_it_then_reads():
+    result = run_trial(Trial("frozen-monitor", "paused", 6, ambient_c=10.0, seed=1))
+    assert (result.named, result.reaction_s, result.started_again) == ("zero-cell", 0, False)
 
 
 @pytest.mark.parametrize("fault", [*sorted(set(IN_DISCHARGE) - set(IN_CHARGE)), "cell-jump-high", "links-lost"])
