@@ -1,6 +1,5 @@
 """A whole charge on the virtual bench, with whatever its operator does meanwhile."""
 
-import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -61,7 +60,6 @@ class Simulation:
         self._operator = Operator(self._rig, plan, out, weights, memory)
         self._rig.service.keeper.listeners.append(self._on_event)
         self._zero_s: float | None = None
-        self._paused_s = math.inf
         self._last_run: object = None
         self._steps: list[dict[str, Any]] = []
         self._before_run_ah = self._least_a = self._peak_a = 0.0
@@ -79,8 +77,6 @@ class Simulation:
                     controller.stop("stopped by an operator")
                 elif controller.state is State.PAUSED:
                     self._end_pause_if_endless()
-                else:
-                    self._paused_s = math.inf
                 rig.service.cycle()
                 scans, current_a = scans + 1, controller.demand.current_a
                 self._least_a, self._peak_a = min(self._least_a, current_a), max(self._peak_a, current_a)
@@ -126,14 +122,10 @@ class Simulation:
         return held is not None and bool(held.value.any())
 
     def _end_pause_if_endless(self) -> None:
-        """Nobody is left to resume a pause. A hold ends by itself, and is given as long as a whole charge."""
-        rig = self._rig
-        self._paused_s = min(self._paused_s, rig.runtime.now_s())
-        if self._operator.unanswered or self._bleeding_by_hand():
-            return
-        longest_s = 3600 * (self._plan.max_hours or rig.service.settings.limits.max_hours)
-        if not rig.controller.hold or rig.runtime.now_s() - self._paused_s > longest_s:
-            rig.controller.stop(f"paused: {rig.controller.reason}")
+        """Nobody is left to resume a pause. A hold ends or latches by itself."""
+        controller = self._rig.controller
+        if not (self._operator.unanswered or self._bleeding_by_hand() or controller.hold):
+            controller.stop(f"paused: {controller.reason}")
 
     def _last_summary(self) -> dict[str, Any]:
         if not self._last_run:

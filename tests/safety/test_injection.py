@@ -63,7 +63,9 @@ def test_any_text_parses_in_range_or_is_refused(name, tail):
 
 
 def test_a_bench_without_a_daemon_takes_all_but_the_hosts_faults(cell):
-    world = World(Scenario(named_pack("paper", cell, 6), cell))
+    with pytest.raises(InputError, match="add --load"):
+        inject(World(Scenario(named_pack("paper", cell, 6), cell)), "load-silent@1")
+    world = World(Scenario(named_pack("paper", cell, 6), cell, load_family="itech"))
     for name, damage in INJECTABLE.items():
         if damage.in_host:
             with pytest.raises(InputError, match="bms run --simulate"):
