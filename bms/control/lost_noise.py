@@ -35,7 +35,7 @@ class LostNoiseCheck:
         same = cell_v == last_v
         self._mean_run_scans += ~same * _LEARNING_SHARE * (self._repeats + 1 - self._mean_run_scans)
         self._repeats = same * (self._repeats + 1)
-        others_share = max(np.count_nonzero(same) - 1, 0) / (len(same) - 1)
+        others_share = max(int(np.count_nonzero(same)) - 1, 0) / (len(same) - 1)
         self._repeat_share += (others_share - self._repeat_share) / 4
         chance = np.maximum(1 - 1 / self._mean_run_scans, _LEAST_REPEAT_CHANCE)
         index = int((chance**self._repeats).argmin())

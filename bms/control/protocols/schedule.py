@@ -135,8 +135,8 @@ def _expect(step: Step, settings: Settings, soc: float, temp_c: float) -> Expect
         return Expected(step.duration_s or 0.0, 0.0)
     if step.action == "end-point":
         end_soc = step.end_soc if step.until is None else float(cell.soc_at(step.until.value))
-        moved_ah = max(soc - end_soc, 0.0) * cell.capacity_ah
-        return Expected(moved_ah / typical_discharge_a(settings) * 3600.0, -moved_ah)
+        drawn_ah = max(soc - end_soc, 0.0) * cell.capacity_ah
+        return Expected(drawn_ah / typical_discharge_a(settings) * 3600.0, -drawn_ah)
     holding = step.action in ("hold", "strategy")
     limit = step.level if holding else step.until
     limit_v = limit.value if limit else settings.empty_v if step.action == "discharge" else settings.full_v
