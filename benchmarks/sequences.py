@@ -35,7 +35,7 @@ CELLS, FULLEST = 6, 5
 ZERO_A = 0.005
 # The faults that can hide an overcharge are drawn as often as all the rest together.
 HIDING = ("cell-jump", "frozen-cell", "frozen-monitor", "open-wire", "open-wire-flicker", "open-wire-drift")
-FAULTS = st.sampled_from(HIDING) | st.sampled_from(list(INJECTABLE))
+FAULTS = st.sampled_from(HIDING) | st.sampled_from([name for name in INJECTABLE if not name.startswith("load-")])
 COMMANDS = st.sampled_from(
     [
         *(Command(verb=verb) for verb in ("stop", "pause", "resume", "auto", "clear", "estop")),

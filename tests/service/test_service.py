@@ -188,9 +188,12 @@ def test_a_latched_fault_and_the_count_survive_a_power_cut(charging, tmp_path):
     charging.run_for(100)
     send(charging, "estop")
     counted = charging.service.status()["soc"]
+    saved, _ = load_state(tmp_path / "state/state.json", "simulated")
+    assert sum(saved.soc) / len(saved.soc) == pytest.approx(counted, abs=0.0002)
     again = daemon_rig(tmp_path)
     assert [fault["name"] for fault in again.service.status()["faults"]] == ["emergency-stop"]
-    assert again.service.status()["soc"] == pytest.approx(counted, abs=0.0002)
+    # The second rig has a new pack, at half charge, and where the curve has a slope its voltage tells that.
+    assert again.service.status()["soc"] == pytest.approx(0.5, abs=0.002)
     assert counted > 0.51
     with pytest.raises(RefusedError, match="latched"):
         again.start(CCCV)

@@ -35,7 +35,12 @@ def test_any_object_is_refused_or_sound(verb, fields):
         assert type(fields["current_a"]) in (int, float)
         assert 0 <= content.current_a < float("inf")
     else:
-        assert isinstance(content, InputError | Command | Plan) or content in ("status", "subscribe")
+        assert isinstance(content, InputError | Command | Plan) or content in (
+            "status",
+            "subscribe",
+            "test-alert",
+            "continue",
+        )
 
 
 @pytest.mark.parametrize(
