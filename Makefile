@@ -2,8 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
-PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
-QUICK := tests/files tests/models
+# One more worker than two cores, since the tests of real processes mostly wait.
+PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 3 --dist worksteal
+QUICK := tests/safety tests/charging tests/protocols tests/files --ignore tests/safety/test_campaign.py --ignore tests/safety/test_sequences.py
 
 .PHONY: demo test quick lint service-test wheel-check
 
