@@ -17,6 +17,8 @@ from models.ageing import drifting_cells
 MAX_RUNS = 2000
 # Less than this is within what warmth, and the place in the pack, do to a sound cell.
 _LEAST_CAPACITY_LOSS, _LEAST_RESISTANCE_GAIN = -0.01, 0.1
+# Among this many of the last measurements, one is rough if it is this many times less sure than the best.
+_RECENT, _ROUGH_FACTOR = 3, 3.0
 # Runs of the first release stated no uncertainty for the resistance.
 _UNSTATED_RESISTANCE_SD = 0.1
 
@@ -81,7 +83,7 @@ def assess(history: PackHistory) -> dict[str, Any]:
     result["measurements"] = [measured.model_dump() for measured in history.measurements]
     if not history.measurements:
         return result
-    latest = history.measurements[-1].model_dump(exclude={"run", "unix_s"})
+    latest = _latest_sure(history.measurements).model_dump(exclude={"run", "unix_s"})
     rows = zip(*latest.values(), strict=True)
     result["cells"] = [{"cell": cell, **dict(zip(latest, row, strict=True))} for cell, row in enumerate(rows, 1)]
     result["limiting_cell"] = int(np.argmin(latest["capacity_ah"])) + 1
@@ -94,6 +96,13 @@ def assess(history: PackHistory) -> dict[str, Any]:
             why = f"its {name} has {verb} by {abs(share) * 100:.1f} ± {sd * 100:.1f} % against the pack's median"
             result["ageing"].append({"cell": cell, "figure": name, "change": round(share, 5), "why": why})
     return result
+
+
+def _latest_sure(measurements: Sequence[Measured]) -> Measured:
+    """A rough measurement, such as the half charge that ends a capacity test, must not hide a good one just before."""
+    recent = measurements[-_RECENT:]
+    best_ah = min(sum(measured.capacity_sd_ah) for measured in recent)
+    return next(measured for measured in reversed(recent) if sum(measured.capacity_sd_ah) <= _ROUGH_FACTOR * best_ah)
 
 
 def _run_folders(places: Sequence[Path]) -> Iterator[Path]:

@@ -137,6 +137,8 @@ def test_health_names_the_limiting_and_the_fading_cell(bms, tmp_path):
             capacity_ah = [2.5, 2.6, 2.7 - 0.03 * cycle, 2.6, 2.61, 2.59]
             rest = {"capacity_sd_ah": [0.01] * 6, "resistance_ohm": [0.07] * 6, "resistance_sd_ohm": [0.004] * 6}
             print(json.dumps({"event": "measurement", "time_s": cycle, "capacity_ah": capacity_ah, **rest}), file=file)
+        rough = {**rest, "capacity_ah": [2.9] + [2.6] * 5, "capacity_sd_ah": [0.4] * 6}
+        print(json.dumps({"event": "measurement", **rough}), file=file)
         print(json.dumps({"event": "measurement", "capacity_ah": [2.6, None]}), file=file)
     health = bms("health", "runs", "--json", "--plot", "health.png").json
     assert (health["limiting_cell"], [row["cell"] for row in health["ageing"]]) == (1, [3])
