@@ -9,7 +9,8 @@ from bms.control.settings import Settings
 
 _WINDOW_S = 180.0
 # A load's current does not decay. With one, the taper falls under this share of its due rate before the finish.
-_LEAST_DECAY_SHARE = 0.65
+# A load of just over the end current leaves about 0.65 of it, and no load about 1.
+_LEAST_DECAY_SHARE = 0.75
 # After a finish that fell short of the full voltage, the next waits for this share of its current.
 _RETRY_SHARE = 0.8
 
