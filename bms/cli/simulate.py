@@ -1,5 +1,6 @@
 """`bms simulate`."""
 
+import shlex
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -139,7 +140,9 @@ def _finish(result: dict[str, Any], *, as_json: bool) -> None:
                 f"{step['text']}: {step['ended_by']}"
             )
         if result["steps"] and (capacities_ah := result["details"].get("capacity_ah")):
-            print(f"  Capacities    {min(capacities_ah):.3f} to {max(capacities_ah):.3f} Ah; `bms health` lists them")
+            span = f"{min(capacities_ah):.3f} to {max(capacities_ah):.3f} Ah"
+            # Without the run's path, `bms health` would look among the runs of a configured bench.
+            print(f"  Capacities    {span}; to list them: bms health {shlex.quote(result['run'])}")
         if "true_least_anode_mv" in result:
             print(f"  Lowest anode  {result['true_least_anode_mv']:.1f} mV; lithium plates under 0")
         if "memory" in result["details"]:
