@@ -2,6 +2,8 @@ import re
 
 import pytest
 
+from benchmarks import config_page
+from bms.files.templates import template
 from tests.docs.manual import PAGES
 
 
@@ -18,3 +20,13 @@ def test_every_link_leads_somewhere(page):
 def test_the_readme_lists_every_page():
     readme = PAGES["README.md"].read_text()
     assert [name for name in PAGES if f"(docs/{name})" not in readme] == ["README.md"]
+
+
+def test_the_configuration_table_is_the_codes():
+    page = config_page.PAGE.read_text()
+    assert page == config_page.updated(page), "run python -m benchmarks.config_page"
+
+
+def test_the_file_that_init_writes_shows_every_key():
+    text = template("bench.toml")
+    assert [key for key, _, _ in config_page.keys() if f"{key.split('.')[-1]} = " not in text] == []
