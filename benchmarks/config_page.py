@@ -27,7 +27,7 @@ def docstrings(model):
     }
 
 
-def keys():
+def every_key():
     """Each key as a user writes it, with its field and its meaning. A key that has no meaning raises KeyError."""
     for name, field in Config.model_fields.items():
         kinds = (field.annotation, *get_args(field.annotation))
@@ -65,7 +65,7 @@ def allowed(field):
 
 def table():
     rows = [
-        f"| `{key}` | {default(field)} | {allowed(field)} | {meaning.rstrip('.')} |" for key, field, meaning in keys()
+        f"| `{key}` | {default(field)} | {allowed(field)} | {meaning.rstrip('.')} |" for key, field, meaning in every_key()
     ]
     return "\n".join(["| Key | Default | Allowed | Meaning |", "|---|---|---|---|", *rows]).replace("  ", " ")
 

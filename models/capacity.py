@@ -24,19 +24,18 @@ _LOW_SOC, _LOW_WEIGHT = 0.15, 0.01
 _TURN_SOC, _NEAR_TURN_SOC = 0.05, 0.01
 _LEAST_SPAN_SOC = 0.4
 
-# One standard deviation of: a channel's error; the polarisation that the model works out; the share of the curve that
-# lies beyond a turning point and is not measured; the instruments' current; and the split of the resistance.
+# These are the assumed standard deviations. All but the first are relative.
 _CHANNEL_SD_V = 0.002
-_POLARISATION_SD = 0.25
-_UNMEASURED_SD = 0.1
+_POLARISATION_SD = 0.25  # Of the voltage drop that the model works out.
+_UNMEASURED_SD = 0.1  # Of the part of the curve that lies beyond the turning points.
 _CURRENT_SD = 0.002
-_RESISTANCE_SD = 0.05
+_RESISTANCE_SD = 0.05  # For how the resistance is split between the series part and the RC pairs.
 # Real cells go on relaxing after the model's pairs have settled, by about this share of the drop, for about this long.
 _SLOW_SHARE, _SLOW_S = 0.1, 1800.0
 
 
 class Measurement(NamedTuple):
-    """Resistance is the steady one at half charge and 25 °C."""
+    """Each cell's capacity and resistance. The resistance is the steady one at half charge and 25 °C."""
 
     capacity_ah: Floats
     capacity_sd_ah: Floats
@@ -61,7 +60,7 @@ class _Block(NamedTuple):
 
 
 class CapacityMeter:
-    """Takes every good scan of one run. Its memory does not grow with the run."""
+    """Measures the cells from every good scan of one run, in memory that does not grow with the run."""
 
     def __init__(self, cell: CellModel, cells: int, bleed_ohm: float) -> None:
         self._cell, self._bleed_ohm = cell, bleed_ohm
@@ -94,15 +93,18 @@ class CapacityMeter:
         start, turn, self._start = self._start, self._turn, self._turn
         if not (start and turn and self._expected_v2) or abs(turn.position - start.position) < _LEAST_SPAN_SOC:
             return None
-        factor = np.maximum(self._response_v2 / self._expected_v2, 0.01)
-        (start_soc, start_sd), (turn_soc, turn_sd) = self._soc_of(start, factor), self._soc_of(turn, factor)
+        resistance_factor = np.maximum(self._response_v2 / self._expected_v2, 0.01)
+        (start_soc, start_sd), (turn_soc, turn_sd) = (
+            self._soc_of(start, resistance_factor),
+            self._soc_of(turn, resistance_factor),
+        )
         span_soc = (turn_soc - start_soc) * math.copysign(1.0, turn.position - start.position)
         if span_soc.min() < _LEAST_SPAN_SOC / 4:
             return None
         capacity_ah = np.abs(turn.net_ah - start.net_ah) / span_soc
         unmeasured = _UNMEASURED_SD * np.abs(1.0 - span_soc)
         share_sd = np.hypot(np.sqrt(start_sd**2 + turn_sd**2 + unmeasured**2) / span_soc, _CURRENT_SD)
-        ohm = factor * self._cell.total_ohm(0.5)
+        ohm = resistance_factor * self._cell.total_ohm(0.5)
         ohm_sd = ohm * math.hypot(_RESISTANCE_SD, _CHANNEL_SD_V / 2 / math.sqrt(self._expected_v2))
         # Older steps fade, so that a resistance that grows over the cycles shows.
         self._response_v2, self._expected_v2 = self._response_v2 / 4, self._expected_v2 / 4
@@ -136,7 +138,7 @@ class CapacityMeter:
             string_ah / cell.capacity_ah, string_ah - self._bled_ah, cell_v, soc, drop_v, sd_v, self._hysteresis
         )
         self._learn_resistance(block)
-        return self._follow(block)
+        return self._track_turning_points(block)
 
     def _learn_resistance(self, block: _Block) -> None:
         last, self._last = self._last, block
@@ -148,7 +150,7 @@ class CapacityMeter:
         self._response_v2 = self._response_v2 + weight * expected_v * (block.cell_v - last.cell_v - filling_v)
         self._expected_v2 += weight * expected_v**2
 
-    def _follow(self, block: _Block) -> Measurement | None:
+    def _track_turning_points(self, block: _Block) -> Measurement | None:
         """Keep the least polarised block at the start of this sweep, and at its far end."""
         start, turn, measured = self._start or block, self._turn or block, None
         self._start = start
@@ -164,11 +166,11 @@ class CapacityMeter:
             self._turn = block
         return measured
 
-    def _soc_of(self, block: _Block, factor: Floats) -> tuple[Floats, Floats]:
+    def _soc_of(self, block: _Block, resistance_factor: Floats) -> tuple[Floats, Floats]:
         """Each cell's state of charge from its open-circuit voltage, and its standard deviation."""
-        cell, rest_v = self._cell, block.cell_v - factor * block.drop_v
+        cell, rest_v = self._cell, block.cell_v - resistance_factor * block.drop_v
         if cell.hysteresis:
             rest_v = rest_v - cell.hysteresis.half_width_v.at(block.soc) * block.hysteresis
-        # Two deviations each way, so that a plateau just beside the reading counts.
-        reach_v = 2 * np.hypot(_CHANNEL_SD_V, factor * block.drop_sd_v)
+        # Look two deviations each way, so that a plateau just beside the reading widens the uncertainty.
+        reach_v = 2 * np.hypot(_CHANNEL_SD_V, resistance_factor * block.drop_sd_v)
         return cell.soc_at(rest_v), (cell.soc_at(rest_v + reach_v) - cell.soc_at(rest_v - reach_v)) / 4

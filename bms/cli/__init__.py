@@ -73,7 +73,7 @@ def build_app() -> typer.Typer:
 
 
 def _bare_flags(command: Any) -> Any:
-    """Help would otherwise show <bool> after each flag, as though it took a value."""
+    """Remove the <bool> that help would show after each flag, as though it took a value."""
     for parameter in command.get_params(typer.Context(command, help_option_names=_HELP)):
         if getattr(parameter, "is_flag", False):
             parameter.metavar = ""
@@ -83,7 +83,7 @@ def _bare_flags(command: Any) -> Any:
 
 
 def _refuse_empty(arguments: list[str]) -> None:
-    """An unset shell variable leaves an empty argument, which as a path would mean the current folder."""
+    """Refuse an empty argument. An unset shell variable leaves one, and as a path it means the current folder."""
     words = [word for one in arguments for word in ([one[:-1], ""] if re.fullmatch(r"--[\w-]+=", one) else [one])]
     for before, word in pairwise(["bms", *words]):
         if not word and before != "--note":
@@ -106,7 +106,7 @@ def _fail(message: str, code: int) -> NoReturn:
 
 
 def _drop_unwritable() -> None:
-    """Python would try again at exit, complain, and exit with 120 whatever the command's own code."""
+    """Discard output that cannot be written, or Python would retry at exit and replace our exit code with 120."""
     for stream in (sys.__stdout__, sys.__stderr__):
         if stream and not stream.closed:
             try:

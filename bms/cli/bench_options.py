@@ -57,6 +57,6 @@ def make_plan(strategy: str | None, profile: Path | None, protocol: str | None =
 
 
 def check_range(flag: str, value: float | None, least: float, greatest: float = math.inf) -> None:
-    """Unlike the parser's own range check, this refuses a NaN."""
+    """Refuse a value outside its range. Unlike the parser's own check, this also refuses a NaN."""
     if value is not None and not least <= value <= greatest:
         raise InputError(f"{flag}: expected {least:g} to {greatest:g}, found {value:g}")

@@ -35,7 +35,7 @@ def command(
         following(socket, feed),
     ):
         print(f"Dashboard: {server.url}\nMetrics:   {server.url}metrics", flush=True)
-        if problem := feed.heard().problem:
+        if problem := feed.snapshot().problem:
             print(f"Waiting: {for_bench(problem, config)}", file=sys.stderr)
         print("Ctrl-C ends the dashboard. A charge goes on without it.", file=sys.stderr)
         server.serve_forever()

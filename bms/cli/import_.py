@@ -10,7 +10,7 @@ from bms.cli.common import JsonFlag, print_json
 from bms.errors import InputError
 
 
-def _settle(metavar: str, text: str, *names: str, **limits: Any) -> Any:
+def _format_option(metavar: str, text: str, *names: str, **limits: Any) -> Any:
     panel = "Settling what the file leaves open"
     return typer.Option(*names, metavar=metavar, help=text, rich_help_panel=panel, **limits)
 
@@ -20,23 +20,25 @@ def command(
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="Write Battery Data Format (.bdf.csv).")] = None,
     cell_number: Annotated[int | None, typer.Option(min=0, metavar="N", help="Read one cell of a string.")] = None,
     json: JsonFlag = False,
-    time_column: Annotated[str | None, _settle("COLUMN", "A label, or a number from 1.")] = None,
-    voltage_column: Annotated[str | None, _settle("COLUMN", "The cell's voltage.")] = None,
-    current_column: Annotated[str | None, _settle("COLUMN", "The cell's current.")] = None,
-    temp_column: Annotated[str | None, _settle("COLUMN", "The cell's temperature.")] = None,
-    mode_column: Annotated[str | None, _settle("COLUMN", "Says charge or discharge.")] = None,
-    channel: Annotated[str | None, _settle("NAME", "One of the channels or cells whose rows share a table.")] = None,
-    time_unit: Annotated[str | None, _settle("UNIT", "s, ms, us, min, h or d.")] = None,
-    voltage_unit: Annotated[str | None, _settle("UNIT", "V, mV or uV.")] = None,
-    current_unit: Annotated[str | None, _settle("UNIT", "A, mA, uA or nA.")] = None,
-    temp_unit: Annotated[str | None, _settle("UNIT", "C, F or K.")] = None,
-    sign: Annotated[str | None, _settle("WAY", "charge-positive, discharge-positive or from-voltage.")] = None,
-    decimal: Annotated[str | None, _settle("MARK", "point or comma.")] = None,
-    date_order: Annotated[str | None, _settle("ORDER", "dmy, mdy or ymd.")] = None,
-    join_restarts: Annotated[bool, _settle("", "Where time starts again, carry on.", "--join-restarts")] = False,
-    encoding: Annotated[str | None, _settle("NAME", "Such as cp1251 or shift_jis.")] = None,
-    sheet: Annotated[str | None, _settle("NAME", "A workbook's sheet or a MATLAB struct.")] = None,
-    header_line: Annotated[int | None, _settle("N", "Where the table starts.", min=1)] = None,
+    time_column: Annotated[str | None, _format_option("COLUMN", "A label, or a number from 1.")] = None,
+    voltage_column: Annotated[str | None, _format_option("COLUMN", "The cell's voltage.")] = None,
+    current_column: Annotated[str | None, _format_option("COLUMN", "The cell's current.")] = None,
+    temp_column: Annotated[str | None, _format_option("COLUMN", "The cell's temperature.")] = None,
+    mode_column: Annotated[str | None, _format_option("COLUMN", "Says charge or discharge.")] = None,
+    channel: Annotated[
+        str | None, _format_option("NAME", "One of the channels or cells whose rows share a table.")
+    ] = None,
+    time_unit: Annotated[str | None, _format_option("UNIT", "s, ms, us, min, h or d.")] = None,
+    voltage_unit: Annotated[str | None, _format_option("UNIT", "V, mV or uV.")] = None,
+    current_unit: Annotated[str | None, _format_option("UNIT", "A, mA, uA or nA.")] = None,
+    temp_unit: Annotated[str | None, _format_option("UNIT", "C, F or K.")] = None,
+    sign: Annotated[str | None, _format_option("WAY", "charge-positive, discharge-positive or from-voltage.")] = None,
+    decimal: Annotated[str | None, _format_option("MARK", "point or comma.")] = None,
+    date_order: Annotated[str | None, _format_option("ORDER", "dmy, mdy or ymd.")] = None,
+    join_restarts: Annotated[bool, _format_option("", "Where time starts again, carry on.", "--join-restarts")] = False,
+    encoding: Annotated[str | None, _format_option("NAME", "Such as cp1251 or shift_jis.")] = None,
+    sheet: Annotated[str | None, _format_option("NAME", "A workbook's sheet or a MATLAB struct.")] = None,
+    header_line: Annotated[int | None, _format_option("N", "Where the table starts.", min=1)] = None,
 ) -> None:
     """Read a battery tester's export and report what is in it."""
     from bms.cycler import ReadOptions, read_record
@@ -89,7 +91,7 @@ def command(
 
 
 def _check_replaceable(out: Path, source: Path) -> None:
-    """Measured data cannot be made again, so only an earlier output may be written over."""
+    """Refuse to write over anything but an earlier output, since measured data cannot be made again."""
     from bms.cycler.bdf import is_written_bdf
 
     try:

@@ -82,7 +82,7 @@ def _check_group(cell: CellModel, parallel: int) -> None:
 
 
 def _seen_from(config: Path, cell: str) -> str:
-    """A configuration's paths start from its own folder, while the user's start from the working one."""
+    """The cell's path as the configuration must give it, since its paths start from its own folder."""
     if cell.lower() in shipped_cells():
         return cell.lower()
     path, folder = Path(cell).absolute(), config.absolute().parent

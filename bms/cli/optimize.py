@@ -12,7 +12,7 @@ from bms.files.text import printable
 
 
 class Method(StrEnum):
-    """One for each paper."""
+    """The design methods, one from each paper."""
 
     TIME_LOSS = "time-loss"
     CAPACITY_TIME_EFFICIENCY = "capacity-time-efficiency"

@@ -1,4 +1,4 @@
-"""Finding out before the work, not after it, that its result cannot be kept."""
+"""Checks that an output can be written, before the work that makes it is done."""
 
 import os
 import tempfile

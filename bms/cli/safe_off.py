@@ -38,7 +38,7 @@ def command(
 
 
 def _stop(path: Path, as_json: bool) -> bool:
-    """Returns whether the supply and any load are confirmed off."""
+    """Stop everything, and return whether the supply and any load are confirmed off."""
     from bms.files.links import text_setting
     from drivers.scpi.resource import VIRTUAL
 
@@ -83,7 +83,7 @@ def _names_a_load(path: Path) -> bool:
 
 
 def _stopped_by_daemon(config: Path, answer_s: float, *, simulated_will_do: bool) -> bool:
-    """A live daemon owns the ports, and would otherwise not know why its supply went off."""
+    """Try an `estop` first, since a live daemon owns the ports and should know why its supply went off."""
     from bms.client import Client
     from bms.files.links import socket_path
 

@@ -33,7 +33,7 @@ def install(
     mask = os.umask(0o022)
     try:
         service.install(
-            service.Wishes(name, config, emulate, dashboard, port, source), Machine(root.resolve(), dry_run)
+            service.InstallOptions(name, config, emulate, dashboard, port, source), Machine(root.resolve(), dry_run)
         )
     finally:
         os.umask(mask)

@@ -16,7 +16,7 @@ _MAX_CHARACTERS = 5000
 
 
 def parse_timed_commands(texts: Sequence[str], default_strategy: str) -> tuple[TimedCommand, ...]:
-    """Nothing is sent to any daemon. A `start` that names no strategy takes the default, as on a real bench."""
+    """Parse the commands without sending them. A `start` that names no strategy takes the bench's default."""
     if len(texts) > MAX_COMMANDS:
         raise InputError(f"--at: expected at most {MAX_COMMANDS} commands")
     commands = []

@@ -32,7 +32,7 @@ def command(
             watch(feed, console)
             return
         feed.settled.wait(2 * SILENT_S)
-        heard = feed.heard()
-    if heard.status is None:
-        raise RefusedError(for_bench(heard.problem, config))
-    console.print(screen(overview(heard), console.width, _ONCE_LINES))
+        snapshot = feed.snapshot()
+    if snapshot.status is None:
+        raise RefusedError(for_bench(snapshot.problem, config))
+    console.print(screen(overview(snapshot), console.width, _ONCE_LINES))

@@ -1,11 +1,11 @@
-"""The date and time of each row: as the only time there is, or to check and mend an elapsed time."""
+"""Reads the date-and-time column, which either gives each row's time or checks and repairs an elapsed time."""
 
 import numpy as np
 from numpy.typing import NDArray
 
 from bms.cycler.dates import DAY_S, ORDERS, is_local, is_stamp, serial_s, stamps_s
 from bms.cycler.result import ReadOptions
-from bms.cycler.table import Table, is_too_many
+from bms.cycler.table import Table, too_many_lack_time
 from bms.cycler.values import numbers
 from bms.errors import InputError
 from models.base import Floats
@@ -18,17 +18,21 @@ Rows = NDArray[np.intp]
 
 
 def read_clock_s(table: Table, rows: Rows, options: ReadOptions) -> Floats:
-    """The clock on some rows. Of the orders of day, month and year, the one that reads most, or runs without a jump."""
+    """The date and time of some rows, in seconds.
+
+    Unless the user gives it, the order of day, month and year is the one that can read the most rows, and then the one
+    whose largest jump is smallest.
+    """
 
     def read(texts: NDArray[np.str_], order: str) -> Floats:
         blocks = (texts[at : at + _BLOCK_ROWS].tolist() for at in range(0, len(texts), _BLOCK_ROWS))
-        if any(map(is_stamp, clock[spread(len(clock), 5)].tolist())):
+        if any(map(is_stamp, clock[evenly_spaced_rows(len(clock), 5)].tolist())):
             return np.concatenate([stamps_s(block, order) for block in blocks])
         return np.concatenate([list(map(serial_s, numbers(block, table.decimal).tolist())) for block in blocks])
 
     clock, order = table.data["clock"], options.date_order
     if order is None:
-        some = clock[spread(len(clock), 400)]
+        some = clock[evenly_spaced_rows(len(clock), 400)]
         readings = {name: read(some, name) for name in ORDERS}
         lost = {name: int(np.isnan(found).sum()) for name, found in readings.items()}
         jump_s = {name: np.abs(np.diff(found[np.isfinite(found)])).max(initial=0) for name, found in readings.items()}
@@ -38,8 +42,8 @@ def read_clock_s(table: Table, rows: Rows, options: ReadOptions) -> Floats:
     return read(clock[rows], order)
 
 
-def spread(count: int, wanted: int) -> Rows:
-    """Some rows, evenly from the first to the last."""
+def evenly_spaced_rows(count: int, wanted: int) -> Rows:
+    """The indices of up to `wanted` rows, including the first and the last."""
     return np.unique(np.linspace(0, count - 1, wanted).astype(np.intp))
 
 
@@ -48,7 +52,7 @@ def from_clock(table: Table, options: ReadOptions) -> Floats:
     title = table.layout.columns["clock"].title
     clock_s = read_clock_s(table, np.arange(len(table.lines)), options)
     good = np.isfinite(clock_s)
-    if good.sum() < 2 or is_too_many(int((~good).sum()), int(good.sum())):
+    if good.sum() < 2 or too_many_lack_time(int((~good).sum()), int(good.sum())):
         raise InputError(
             f"{table.where(np.flatnonzero(~good))}: no readable date in {title}. See --date-order and --time-column"
         )
@@ -64,7 +68,7 @@ def unit_by_clock_s(table: Table, options: ReadOptions) -> float | None:
     """How long the clock takes over one unit of the elapsed time. The median is not misled by pauses."""
     if "clock" not in table.data:
         return None
-    rows = spread(len(table.lines), 41)
+    rows = evenly_spaced_rows(len(table.lines), 41)
     clock_s, raw = read_clock_s(table, rows, options), table.data["time"]
     if not np.nansum(clock_s % DAY_S):
         return None
@@ -79,7 +83,7 @@ def unit_by_clock_s(table: Table, options: ReadOptions) -> float | None:
 
 
 def tick_s(clock_s: Floats) -> float:
-    """A spreadsheet often saves dates without their seconds."""
+    """The clock's resolution. It may be a minute, since a spreadsheet often saves dates without their seconds."""
     return 1.0 if np.nansum(clock_s % 60) else 60.0
 
 

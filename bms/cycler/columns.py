@@ -33,7 +33,7 @@ class Column:
 
 
 class Header:
-    """A line of labels, and the user's say about them."""
+    """A line of column labels, with any columns that the user chose by flag."""
 
     def __init__(self, labels: Sequence[Label], options: ReadOptions) -> None:
         self.labels, self._options = labels, options
@@ -78,19 +78,19 @@ class Header:
             if role == "temp" and self.maker is OWN_RUN and self._wanted(role) is None:
                 columns[role] = self._mean(found)
                 continue
-            use = {at: _use(role, [row[at] for row in sample]) for at in found}
+            use = {at: _evidence_of_use(role, [row[at] for row in sample]) for at in found}
             if role == "channel":
                 if named := tuple(at for at in found if use[at]):
                     columns[role] = replace(self._column(named[0]), positions=named)
                 continue
             best = max(found, key=use.__getitem__)
-            is_long_shot = role == "mode" and self.labels[best].ranks.get(role)
-            if use[best] or not is_long_shot or self._wanted(role) is not None:
+            is_unlikely_label = role == "mode" and self.labels[best].ranks.get(role)
+            if use[best] or not is_unlikely_label or self._wanted(role) is not None:
                 columns[role] = self._column(best)
         return columns
 
     def with_unit_columns(self, row: Sequence[Any]) -> "Header":
-        """Maccor follows each auxiliary channel with a column that holds its unit."""
+        """The header with units taken from `Unit` columns, which Maccor puts after each auxiliary channel."""
         labels = list(self.labels)
         for at, (label, unit) in enumerate(zip(labels[1:], row[1:], strict=False)):
             if label.name in {"unit", "units"} and not labels[at].unit and is_unit(str(unit)):
@@ -119,8 +119,8 @@ class Header:
         tied = [at for at in found if self.labels[at].ranks.get(role) == best]
         # One quantity may be there twice: in two units, or as read and, in angle brackets, as averaged.
         labels = [self.labels[at] for at in tied]
-        guises = {(label.unit, "<" in label.text) for label in labels if is_unit(label.unit)}
-        if len(tied) > 1 and (len({label.name for label in labels}) > 1 or len(guises) < len(tied)):
+        variants = {(label.unit, "<" in label.text) for label in labels if is_unit(label.unit)}
+        if len(tied) > 1 and (len({label.name for label in labels}) > 1 or len(variants) < len(tied)):
             raise InputError(f"the {role} could be column {self.listed(tied)}. Choose with --{role}-column")
         return found[0]
 
@@ -177,7 +177,7 @@ class Header:
         return columns
 
     def _likeliest_times(self, found: list[int]) -> list[int]:
-        """Of `Time [h]` and `Time`, the second is the time of day."""
+        """Prefer `Time [h]` to a bare `Time`, which beside it is the time of day."""
         with_unit = {self.labels[at].name for at in found if self.labels[at].unit}
         return [at for at in found if self.labels[at].unit or self.labels[at].name not in with_unit]
 
@@ -194,8 +194,8 @@ class Header:
         return "date" if is_unix or is_serial else form
 
 
-def _use(role: str, values: list[Any]) -> int:
-    """How surely a column is in use, from 0: testers export channels with nothing plugged in."""
+def _evidence_of_use(role: str, values: list[Any]) -> int:
+    """A score that is 0 for an unused column. Testers also export channels that have nothing plugged in."""
     if role == "mode":
         return int(directions(values).any()) + any(map(is_mode, set(values)))
     if role == "channel":

@@ -75,7 +75,7 @@ def _counters(
             if role == "net":
                 reset = (size_ah[1:] <= 1.5 * reach_ah + 0.01 * size_ah[:-1]) & (np.abs(change_ah) > 2 * reach_ah)
                 if reset.any() and not reset[logged].any():
-                    # Not a count for each step, then. Such a counter is zeroed when the cell is full again.
+                    # A counter that resets only in gaps does not restart at each step. It is zeroed at full charge.
                     where = table.where(np.flatnonzero(reset) + 1)
                     table.warnings.append(f"{where}: the charge counter returns to zero in a gap; took it at its word")
                     reset[:] = False

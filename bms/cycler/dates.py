@@ -20,7 +20,7 @@ _STAMP = re.compile(
     r"\s*(?:Z|UTC|[a-z]{1,3}T)?(?:([-+])(\d\d):?(\d\d)?)?)?",
     re.I,
 )
-# Other ways to write a date, each with its way back to the one above.
+# Each pair rewrites another way of writing a date into one that _STAMP matches.
 _REWRITES = [
     (re.compile(pattern, re.I), usual)
     for pattern, usual in (
@@ -67,7 +67,7 @@ def stamps_s(texts: Sequence[str], order: str) -> Floats:
 
 
 def serial_s(value: float) -> float:
-    """A spreadsheet's or MATLAB's count of days, or Unix time in seconds or any decimal part of one."""
+    """Convert to seconds a spreadsheet's or MATLAB's count of days, or a Unix time in s, ms, µs or ns."""
     for epoch in _EPOCH_DAYS:
         if 0 < value - epoch < 50_000:
             return (value - epoch) * DAY_S
@@ -75,7 +75,7 @@ def serial_s(value: float) -> float:
 
 
 def hour_of_day(hours: str, half: str | None) -> int:
-    """`half` is the a or p of a twelve-hour clock."""
+    """The hour from 0 to 23. `half` is the "a" or "p" of a twelve-hour clock, if there is one."""
     return int(hours) % 12 + 12 * (half.lower() == "p") if half else int(hours)
 
 

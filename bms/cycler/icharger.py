@@ -63,5 +63,5 @@ def _is_reading(fields: Sequence[Any]) -> bool:
 
 
 def _is_intact(fields: Sequence[str]) -> bool:
-    """The last field is the exclusive-or of every byte before it."""
+    """Whether the checksum is right. It is the last field, the exclusive-or of every byte before it."""
     return str(reduce(xor, ";".join([*fields[:-1], ""]).encode())) == fields[-1].strip()

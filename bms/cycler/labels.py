@@ -9,7 +9,7 @@ from bms.cycler.vocabulary import IMPLIED_UNITS, NAMES, NOT_A_READING, QUANTITY,
 
 BY_UNIT_ALONE = 9
 _MAX_LABEL_CHARS = 120
-# Without a unit, these are a step's number, a test's number, the time and anything at all.
+# These names need a unit to count: a bare `step` or `test` is a number, `t` is the time, and `aux1` could be anything.
 _NEED_A_UNIT = {"step_time": "step", "time": "test", "temp": r"t|aux\d+"}
 _QUANTITY_OF_UNIT = {word: quantity for quantity, units in UNITS.items() for word in units}
 _BRACKETED = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}](?!.*/[^)\]]*$)")

@@ -54,7 +54,7 @@ def find_layout(views: Sequence[View], options: ReadOptions) -> tuple[Layout, It
 
 
 def as_header(fields: Sequence[Any], options: ReadOptions) -> Header:
-    """See a row as labels."""
+    """Parse a row as a header."""
     return Header([parse_label(str(field)) for field in fields[:MAX_COLUMNS]], options)
 
 
@@ -79,7 +79,7 @@ def _find_header(rows: Iterator[Row], options: ReadOptions) -> tuple[Header, int
     for line, fields in islice(rows, MAX_PREAMBLE_LINES + min(options.header_line or 0, MAX_ROWS)):
         if line < (options.header_line or 0) or len(fields) < len(REQUIRED) or is_blank(fields):
             continue
-        if header and _is_data(fitted := _fit(header, fields, options), fields):
+        if header and _is_data(fitted := _align_header(header, fields, options), fields):
             return fitted, header_line, indent, chain(under, [(line, fields)], rows)
         if sum(map(is_number, fields[:40])) >= len(REQUIRED) - 1:
             unlabelled = as_header([""] * len(fields), options)
@@ -96,7 +96,7 @@ def _find_header(rows: Iterator[Row], options: ReadOptions) -> tuple[Header, int
         candidate = as_header(fields, options)
         missing = [role for role, positions in candidate.required().items() if not positions]
         if not missing:
-            header, header_line, indent, under = candidate, line, _nesting(fields, outer, options), []
+            header, header_line, indent, under = candidate, line, _nested_indent(fields, outer, options), []
         elif not header and (closeness := (len(REQUIRED) - len(missing), len(fields))) > failure.closeness:
             flags = " and ".join(f"--{role}-column" for role in missing)
             message = f"found no {' or '.join(missing)} among the columns on line {line}: {candidate.listed()}"
@@ -111,7 +111,7 @@ def _find_header(rows: Iterator[Row], options: ReadOptions) -> tuple[Header, int
 
 
 def _is_units(fields: Sequence[Any], above: Sequence[Any], options: ReadOptions) -> bool:
-    """A line of units under a line of names. Under a mere title, `s, mV, mA` is the header itself."""
+    """Whether this is a line of units under a line of names. Under a title, `s, mV, mA` is the header itself."""
     if sum(is_unit(str(field)) for field in fields[:MAX_COLUMNS]) < 2 and not _has_only_units(fields):
         return False
     known = sum(bool(label.ranks) for label in as_header(above, options).labels)
@@ -122,15 +122,15 @@ def _has_only_units(fields: Sequence[Any]) -> bool:
     return not is_blank(fields) and all(is_blank([field]) or is_unit(str(field)) for field in fields[:MAX_COLUMNS])
 
 
-def _nesting(fields: Sequence[Any], outer: Sequence[Any], options: ReadOptions) -> int:
-    """In a nested export the records' header is indented, under one for the steps that is less so."""
+def _nested_indent(fields: Sequence[Any], outer: Sequence[Any], options: ReadOptions) -> int:
+    """The indent of the records in a nested export, where they stand under a header for the steps; otherwise 0."""
     indent = next(at for at, field in enumerate([*fields, "end"]) if not is_blank([field]))
     is_nested = not is_blank(outer[:indent]) and any(label.ranks for label in as_header(outer, options).labels)
     return indent if is_nested else 0
 
 
-def _fit(header: Header, fields: Sequence[Any], options: ReadOptions) -> Header:
-    """Labels may be lined up over their values with extra tabs."""
+def _align_header(header: Header, fields: Sequence[Any], options: ReadOptions) -> Header:
+    """The header without the empty labels that extra tabs leave, where tabs line labels up over their values."""
     named = [label for label in header.labels if label.text]
     if len(fields) == len(named) and any(label.text for label in header.labels[len(fields) :]):
         header = Header(named, options)

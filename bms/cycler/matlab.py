@@ -26,7 +26,7 @@ _LEAST_DATENUM = 719_529
 
 
 def matlab_sheets(path: Path, start: bytes) -> Sheets:
-    """`start` is the file's first 128 bytes."""
+    """Open a MATLAB file as sheets. `start` is its first 128 bytes."""
     from scipy.io import loadmat
 
     if start.startswith(b"MATLAB 7.3"):
@@ -69,7 +69,7 @@ def _date_s(name: str, value: Any) -> float:
     if "end" in label.name or not any(word in label.name for word in ("time", "date", "start", "clock")):
         return math.nan
     if isinstance(value, str):
-        # A date such as 01/02/2024 reads two ways, and so places nothing.
+        # A date such as 01/02/2024 can be read two ways, so it is not used.
         readings = {found for order in ORDERS[:2] if math.isfinite(found := stamps_s([value], order)[0])}
         return float(readings.pop()) if len(readings) == 1 else math.nan
     if isinstance(value, float):

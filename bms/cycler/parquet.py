@@ -13,7 +13,7 @@ _MAX_TEXT_CHARS = 200
 
 
 def parquet_sheets(path: Path) -> Sheets:
-    """The sizes are checked from the file's footer, before any column is unpacked."""
+    """Open a Parquet file as one sheet. Its sizes are checked from the footer, before any column is unpacked."""
     import pyarrow as pa
     import pyarrow.parquet as pq
 
@@ -50,6 +50,6 @@ def _values(column: Any) -> list[Any]:
     elif pa.types.is_temporal(column.type):
         column = column.cast(pa.string())
     elif pa.types.is_float32(column.type) or pa.types.is_decimal(column.type):
-        # By way of text, a single-precision 3.77 stays 3.77.
+        # Converting through text keeps a single-precision 3.77 from becoming 3.7699999.
         column = column.cast(pa.string()).cast(pa.float64())
     return ["" if value is None else value for value in column.to_pylist()]

@@ -1,4 +1,4 @@
-"""From a file to a record."""
+"""Reads a tester's file into a record, by calling the other modules in order."""
 
 import zlib
 from pathlib import Path
@@ -100,7 +100,7 @@ def _read_sheets(path: Path, options: ReadOptions) -> Table:
 def _interpret(table: Table, name: str, options: ReadOptions) -> Imported:
     choose_channel(table, options.channel)
     drop_impedance_sweeps(table)
-    units.drop_wild_rows(table, options)
+    units.drop_implausible_rows(table, options)
     time_s = timing.seconds(table, options)
     gaps = timing.find_gaps(table, time_s)
     voltage_v, current_a = units.volts_and_amperes(table, time_s, options)

@@ -1,4 +1,4 @@
-"""What the user may settle about a file, and what reading it gives."""
+"""The options for reading a file, and the result."""
 
 from dataclasses import dataclass
 

@@ -36,10 +36,10 @@ def reversals(time_s: Floats, cell_v: Floats, current_a: Floats, *, certain: boo
     rose = has_jump & (amps > 1.2 * before_a)
     # A larger current moves the voltage its own way at once, whichever way the one before it flowed.
     trends = _trends(time_s, cell_v, size_a, (firsts, lasts), clear_v, _UNSLOWED_RATIO if certain else 0.0)
-    ways = np.where(rose, np.sign(jump_v), trends * steady)
+    directions = np.where(rose, np.sign(jump_v), trends * steady)
     stretch = np.cumsum(size_a <= _REST_SHARE * size_a.max())[firsts]
-    known = np.flatnonzero(ways)
-    turned = known[1:][(np.diff(ways[known]) != 0) & (np.diff(stretch[known]) == 0)]
+    known = np.flatnonzero(directions)
+    turned = known[1:][(np.diff(directions[known]) != 0) & (np.diff(stretch[known]) == 0)]
     if rose.any():
         # A smaller current moves the voltage back either way, but by the sum of the two only if it has turned.
         ohm = np.median(np.abs(jump_v[rose]) / (amps - before_a)[rose])

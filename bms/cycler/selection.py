@@ -16,7 +16,7 @@ _MOST_ROWS_AT_ONE_FREQUENCY = 10
 
 
 def choose_channel(table: Table, wanted: str | None) -> None:
-    """A database's export may hold the rows of several cells, told apart by one column or by several together."""
+    """Keep one cell's rows. A database's export may hold several cells, told apart by one or more columns."""
     if "channel" not in table.data:
         if wanted is not None:
             raise InputError(f"--channel {wanted!r}: no column names a channel or a cell")
@@ -45,7 +45,7 @@ def choose_channel(table: Table, wanted: str | None) -> None:
 
 
 def drop_impedance_sweeps(table: Table) -> None:
-    """Some testers log a row for each frequency of a sweep, whose voltage and current are not the cell's own."""
+    """Drop the rows that some testers log for each frequency of a sweep, whose readings are not the cell's own."""
     if "frequency" not in table.data:
         return
     hertz = np.nan_to_num(table.data.pop("frequency"))
@@ -66,7 +66,7 @@ def drop_impedance_sweeps(table: Table) -> None:
 
 
 def _filled(column: Names) -> Names:
-    """A name may be given on the first of its rows only, and a workbook gives channel 2 as 2.0."""
+    """Repeat a name that is given on its first row only, and turn a workbook's 2.0 back into 2."""
     names = np.strings.strip(column)
     whole = np.strings.endswith(names, ".0")
     names[whole] = np.strings.replace(names[whole] + "\n", ".0\n", "")

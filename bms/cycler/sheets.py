@@ -28,13 +28,13 @@ def join_sheets(tables: list[Table], longest: Table, options: ReadOptions) -> Ta
     parts = [table for table in parts if table.layout.columns == longest.layout.columns]
     taken, alike = {id(table): table for table in parts}, list(parts)
     for table in sorted(tables, key=lambda table: -len(table.lines)):
-        other = None if id(table) in taken else _conformed(table, longest)
+        other = None if id(table) in taken else _in_same_columns(table, longest)
         if other and (_is_next_part(other, alike, options) or _fills_a_gap(other, list(taken.values()), options)):
             taken[id(table)] = other
     return _concatenate([taken[id(table)] for table in tables if id(table) in taken], longest)
 
 
-def _conformed(table: Table, longest: Table) -> Table | None:
+def _in_same_columns(table: Table, longest: Table) -> Table | None:
     """The table with the longest one's roles and units, if it has all that a record needs."""
     data: dict[str, NDArray[Any]] = {}
     for role, column in longest.layout.columns.items():

@@ -41,7 +41,7 @@ def charging_positive(
     else:
         stated = _by_direction(table, cell_v, current_a) or (current_a, "")
     current_a, choice = stated
-    response = _response(cell_v, current_a)
+    response = _voltage_agreement(cell_v, current_a)
     if choice:
         if response < -0.5:
             table.warnings.append(f"the voltage falls under charging current: the sign ({choice}) looks wrong")
@@ -90,7 +90,7 @@ def _stretches(rows: NDArray[np.bool_], cell_v: Floats) -> tuple[NDArray[np.intp
 
 
 def _by_voltage(table: Table, time_s: Floats, cell_v: Floats, current_a: Floats) -> Floats:
-    """For a tester that logs neither a sign nor a mode."""
+    """Sign each stretch between rests by how the voltage moves, for a tester that logs neither sign nor mode."""
     signed_a, flowing = np.abs(current_a), _flowing(current_a)
     if len(turns := reversals(time_s, cell_v, current_a, certain=False)):
         raise InputError(f"{table.where(turns)}: {_UNCLEAR}")
@@ -107,7 +107,7 @@ def _by_voltage(table: Table, time_s: Floats, cell_v: Floats, current_a: Floats)
 
 
 def _warn_of_contrary_stretches(table: Table, time_s: Floats, cell_v: Floats, current_a: Floats) -> None:
-    """A short discharge in a long charge is too little to refuse a file for."""
+    """Warn where the voltage moves against the current. A short stretch of that is no reason to refuse the file."""
     starts, _, ways = _stretches(_flowing(current_a), cell_v)
     first_v = cell_v[starts] - cell_v[np.maximum(starts - 1, 0)]
     contrary = starts[(ways * current_a[starts] < 0) & (first_v * current_a[starts] < 0)]
@@ -120,7 +120,7 @@ def _warn_of_contrary_stretches(table: Table, time_s: Floats, cell_v: Floats, cu
 
 
 def _by_direction(table: Table, cell_v: Floats, current_a: Floats) -> tuple[Floats, str] | None:
-    """Go by a mode column, or else by which of the two charge counters is running."""
+    """Sign the current by a mode column, or else by which of the two charge counters is running."""
     data, columns = table.data, table.layout.columns
     flowing = _flowing(current_a)
     if "mode" in data and data["mode"][flowing].any():
@@ -154,7 +154,7 @@ def _by_direction(table: Table, cell_v: Floats, current_a: Floats) -> tuple[Floa
     return current_a * SIGNS[sign], f"{sign}, going by {source}"
 
 
-def _jumps(cell_v: Floats, current_a: Floats) -> Floats:
+def _jump_products(cell_v: Floats, current_a: Floats) -> Floats:
     """Change of voltage times change of current, at each clear step. Two-row changes allow for a late voltage."""
     products = []
     for lag in (1, 2):
@@ -172,9 +172,9 @@ def _drift_v(cell_v: Floats, current_a: Floats) -> Floats:
     return np.cumsum(np.diff(cell_v) * np.sign(current_a[1:]) * steady)
 
 
-def _response(cell_v: Floats, current_a: Floats) -> float:
+def _voltage_agreement(cell_v: Floats, current_a: Floats) -> float:
     """From 1, if the voltage clearly rises with positive current, to -1 if it clearly falls."""
-    jumps = _jumps(cell_v, current_a)
+    jumps = _jump_products(cell_v, current_a)
     score = float(jumps.sum() / np.abs(jumps).sum()) if len(jumps) else 0.0
     return score if abs(score) > 0.5 else float(np.clip(_drift_v(cell_v, current_a)[-1] / 0.1, -1, 1))
 
@@ -182,7 +182,7 @@ def _response(cell_v: Floats, current_a: Floats) -> float:
 def _has_no_sign(cell_v: Floats, current_a: Floats) -> bool:
     if current_a.min() < -_IDLE_SHARE * current_a.max():
         return False
-    drift_v, jumps = _drift_v(cell_v, current_a), _jumps(cell_v, current_a)
+    drift_v, jumps = _drift_v(cell_v, current_a), _jump_products(cell_v, current_a)
     rise_v = (drift_v - np.minimum.accumulate(drift_v)).max()
     fall_v = (np.maximum.accumulate(drift_v) - drift_v).max()
     both_ways = min(jumps[jumps > 0].sum(), -jumps[jumps < 0].sum()) > 0.2 * np.abs(jumps).sum()

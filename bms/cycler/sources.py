@@ -28,7 +28,7 @@ _BLOCK_BYTES = 1 << 20
 _MAX_LINES_IN_FIELD = 10
 _CODE_PAGE_BYTES = 20_000
 _DELIMITERS = {",": "commas", "\t": "tabs", ";": "semicolons", "|": "bars"}
-# What one field is, where spaces divide them: a word with its unit; a date with its time; words up to a wider space.
+# In space-separated text, a field may be a word with its unit, a date with its time, or words up to a wider space.
 _SPACED_FIELDS = (r"\S+(?: [(\[]\S+)?", r"\d+[-./]\d+[-./]\d+ \d+:\S+|\S+(?: [(\[]\S+)?", r"\S+(?: \S+)*")
 
 
@@ -77,7 +77,7 @@ def _text_views(open_bytes: Callable[[], Any], encoding: str | None) -> list[Vie
 
 
 def _code_page(head: bytes) -> str:
-    """East Asian testers write their own code page, which only the labels can confirm."""
+    """The code page in which the most labels are known. East Asian testers write in their own."""
 
     def known(encoding: str) -> int:
         words = set(re.findall(r"[\u4e00-\u9fff\uac00-\ud7a3]+", head.decode(encoding, errors="replace")))
@@ -87,7 +87,7 @@ def _code_page(head: bytes) -> str:
 
 
 def _text_rows(open_bytes: Callable[[], IO[bytes]], encoding: str, delimiter: str, field: str) -> Iterator[Row]:
-    """The last field of an unquoted line keeps its newline, which shows that it was written to the end."""
+    """Split text into rows. An unquoted line's last field keeps its newline, to show that it was not cut off."""
     unquote, unquote_strictly = (_unquoter(delimiter, strict) for strict in (False, True))
     find_fields = re.compile(field).findall
     with io.TextIOWrapper(open_bytes(), encoding, errors="replace") as file:
@@ -164,14 +164,14 @@ def _workbook(path: Path, zipped: bool) -> Sheets:
 
 
 def _split_cells(rows: Iterator[Row]) -> Iterator[Row]:
-    """A spreadsheet that expects another delimiter puts each line of a CSV file in one cell."""
+    """Split rows that a spreadsheet has put in one cell each, because it expected another delimiter."""
     for at, cells in rows:
         text = "".join(map(str, cells))
         yield at, text.split(";" if ";" in text else ",")
 
 
 def _check_archive(path: Path) -> None:
-    """A sheet is loaded as a full rectangle, so one stray cell far away could take all the memory."""
+    """Refuse a huge sheet. It is loaded as a full rectangle, so one stray cell far away could take all the memory."""
     with zipfile.ZipFile(path) as archive:
         if "xl/workbook.xml" not in archive.namelist():
             raise InputError("this archive is not an .xlsx workbook. Unpack it, or save the data as .xlsx or CSV")

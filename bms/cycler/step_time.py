@@ -1,8 +1,8 @@
-"""Times that start again at each step: as the only elapsed time, or to add digits to a coarse one."""
+"""Handles times that restart at each step. They serve as the elapsed time, or add digits to a rounded one."""
 
 import numpy as np
 
-from bms.cycler.clock import Rows, read_clock_s, spread, tick_s
+from bms.cycler.clock import Rows, evenly_spaced_rows, read_clock_s, tick_s
 from bms.cycler.result import ReadOptions
 from bms.cycler.table import Table
 from bms.cycler.vocabulary import UNITS
@@ -19,7 +19,7 @@ def find_falls(time_s: Floats) -> Rows:
 
 
 def join_parts(time_s: Floats, starts: Rows, pauses_s: Floats) -> Floats:
-    """Carry the time on across each start, which comes its pause after the row above it."""
+    """Make the time continuous, by placing each row in `starts` its own pause after the row above it."""
     shift_s = np.zeros(len(time_s))
     shift_s[starts] = time_s[starts - 1] - time_s[starts] + pauses_s.clip(0)
     # Rounding must not leave a start a hair before the row above it.
@@ -27,10 +27,10 @@ def join_parts(time_s: Floats, starts: Rows, pauses_s: Floats) -> Floats:
 
 
 def step_starts(table: Table, time_s: Floats, options: ReadOptions) -> Rows:
-    """Where a step's own time starts again; nowhere if this is not one.
+    """The rows at which a step time restarts, or none if the column is not a step time.
 
-    It is one by its name; because it starts afresh at most changes of step and nowhere else; or because it adds up to
-    what the clock says.
+    A column is a step time if its label says so, if it restarts at most changes of step and nowhere else, or if it
+    adds up to what the clock says.
     """
     column, falls = table.layout.columns.get("time"), find_falls(time_s)
     if column is None or not len(falls):
@@ -72,7 +72,9 @@ def _fine_time(table: Table, role: str, time_s: Floats, options: ReadOptions) ->
         return None
     if role == "clock":
         # Reading every date is slow, and only worth it where rows share a time.
-        if not (np.diff(time_s) == 0).any() or not np.nansum(read_clock_s(table, spread(len(time_s), 41), options) % 1):
+        if not (np.diff(time_s) == 0).any() or not np.nansum(
+            read_clock_s(table, evenly_spaced_rows(len(time_s), 41), options) % 1
+        ):
             return None
         clock_s = read_clock_s(table, np.arange(len(time_s)), options)
         fine_s, starts = (clock_s - clock_s[0]).round(6), np.empty(0, np.intp)

@@ -89,7 +89,7 @@ def read_table(sheet: str, layout: Layout, rows: Iterator[Row], options: ReadOpt
             parts[role].append(column[good])
     data = {role: np.concatenate(parts.pop(role)) for role in list(parts)}
     lines = data.pop("lines", np.empty(0, np.int32))
-    if is_too_many(len(untimed := left_out[_UNTIMED]), len(lines)):
+    if too_many_lack_time(len(untimed := left_out[_UNTIMED]), len(lines)):
         where = _places(sheet, untimed[:_PLACES_SHOWN], len(untimed))
         raise InputError(f"{where}: {_UNTIMED} in {layout.columns['time'].title}. Choose another with --time-column")
     warnings = [
@@ -100,7 +100,7 @@ def read_table(sheet: str, layout: Layout, rows: Iterator[Row], options: ReadOpt
     return Table(layout, data, lines, [(0, sheet)], warnings, decimal or "point")
 
 
-def is_too_many(lost: int, kept: int) -> bool:
+def too_many_lack_time(lost: int, kept: int) -> bool:
     """Whether so many rows lack a time that its form was misunderstood. A few are a footer, or damage."""
     return lost > max(_PLACES_SHOWN, kept // 5)
 
@@ -128,7 +128,7 @@ def _whole_rows(layout: Layout, rows: Iterator[Row], left_out: _LeftOut, options
         line, fields = row
         if indent and any(fields[:indent]) and not is_blank(fields[:indent]):
             continue
-        # Labels have letters where a number has a digit, and that is quick to see.
+        # A current that ends in a digit is a number, so most rows skip the slow test for a repeated header.
         current = fields[current_at] if len(fields) > current_at else "none"
         if isinstance(current, str) and not current[-1:].isdigit() and not current.strip()[-1:].isdigit():
             if is_blank(fields):
@@ -187,7 +187,7 @@ def _convert(role: str, column: Column, rows: list[Sequence[Any]], decimal: str)
 
 
 def _merge(block: Floats, role: str) -> Floats:
-    """A mean voltage needs every cell. Temperature and current do without the columns that are empty."""
+    """Combine several columns into one. A mean voltage needs every cell; the other roles skip empty columns."""
     if role == "voltage":
         return np.asarray(block.mean(axis=1))
     count = np.isfinite(block).sum(axis=1)

@@ -4,7 +4,16 @@ from itertools import pairwise
 
 import numpy as np
 
-from bms.cycler.clock import HOUR_S, Rows, from_clock, read_clock_s, spread, summer_time_s, tick_s, unit_by_clock_s
+from bms.cycler.clock import (
+    HOUR_S,
+    Rows,
+    evenly_spaced_rows,
+    from_clock,
+    read_clock_s,
+    summer_time_s,
+    tick_s,
+    unit_by_clock_s,
+)
 from bms.cycler.dates import DAY_S
 from bms.cycler.result import ReadOptions
 from bms.cycler.step_time import find_falls, join_parts, refine, step_starts
@@ -35,7 +44,7 @@ def seconds(table: Table, options: ReadOptions) -> Floats:
         table.warnings.append("the newest row comes first: reversed the rows")
         table.keep(slice(None, None, -1))
         time_s = time_s[::-1]
-    time_s = _mend(table, _drop_overlaps(table, _place_dated_sheets(table, time_s)), options)
+    time_s = _repair_falls(table, _drop_overlaps(table, _place_dated_sheets(table, time_s)), options)
     time_s = refine(table, time_s, options)
     if time_s[-1] == time_s[0]:
         raise InputError(f"the time in {table.choices['time']} never advances. Choose another with --time-column")
@@ -93,10 +102,10 @@ def _elapsed_s(table: Table, options: ReadOptions) -> Floats:
 
 
 def _with_dates(table: Table, time_s: Floats, options: ReadOptions) -> Floats:
-    """Add a column of bare dates to a time of day, which is known by starting late or by falling."""
+    """Add a column of bare dates to a time of day. A time counts as one if it starts late or ever falls."""
     if "clock" not in table.data or time_s.max() >= DAY_S or (time_s[0] <= 60 and (np.diff(time_s) >= 0).all()):
         return time_s
-    if np.nansum(read_clock_s(table, spread(len(time_s), 41), options) % DAY_S):
+    if np.nansum(read_clock_s(table, evenly_spaced_rows(len(time_s), 41), options) % DAY_S):
         return time_s
     dates_s = read_clock_s(table, np.arange(len(time_s)), options)
     dated_s: Floats = time_s + dates_s - dates_s[0]
@@ -127,7 +136,7 @@ def _place_dated_sheets(table: Table, time_s: Floats) -> Floats:
 
 
 def _drop_overlaps(table: Table, time_s: Floats) -> Floats:
-    """Where two exports of one test were pasted together, the second may open with the last rows of the first."""
+    """Drop the rows that appear twice where two overlapping exports of one test were pasted together."""
     falls = find_falls(time_s)
     keep = np.ones(len(time_s), dtype=bool)
     columns = [time_s, *(table.data[role] for role in ("voltage", "current", "step") if role in table.data)]
@@ -143,8 +152,8 @@ def _drop_overlaps(table: Table, time_s: Floats) -> Floats:
     return time_s[keep]
 
 
-def _mend(table: Table, time_s: Floats, options: ReadOptions) -> Floats:
-    """Explain each fall in time: a step's own time, midnight, a few stray rows, or a restart."""
+def _repair_falls(table: Table, time_s: Floats, options: ReadOptions) -> Floats:
+    """Repair each fall in time, which may come from a step time, midnight, a few stray rows or a restart."""
     falls, starts = find_falls(time_s), step_starts(table, time_s, options)
     for start, name in table.sheets[1:]:
         if start in falls and not options.join_restarts:
@@ -159,7 +168,7 @@ def _mend(table: Table, time_s: Floats, options: ReadOptions) -> Floats:
         time_s = join_parts(time_s, starts, _pauses_s(table, starts, time_s[starts], options))
     else:
         time_s = _unwrap(table, time_s)
-    time_s = _hold_strays(table, time_s)
+    time_s = _repair_stray_rows(table, time_s)
     falls = find_falls(time_s)
     if not len(falls):
         return time_s
@@ -172,7 +181,7 @@ def _mend(table: Table, time_s: Floats, options: ReadOptions) -> Floats:
 
 
 def _unwrap(table: Table, time_s: Floats) -> Floats:
-    """A time of day starts again at midnight, and a spreadsheet saves 1:00:00.5 as 00:00.5."""
+    """Add a day at midnight, or an hour where a spreadsheet has saved 1:00:00.5 as 00:00.5."""
     column, falls = table.layout.columns.get("time"), find_falls(time_s)
     hourly = column is not None and column.form in {"pair", "minutes"} and time_s.max() < HOUR_S
     period_s, words = (HOUR_S, "the hour; added one") if hourly else (DAY_S, "midnight; added a day")
@@ -195,7 +204,7 @@ def _pauses_s(table: Table, starts: Rows, expected_s: Floats, options: ReadOptio
     return np.where((passed_s >= 0) & ~confirms & has_time_of_day, passed_s, expected_s)
 
 
-def _hold_strays(table: Table, time_s: Floats) -> Floats:
+def _repair_stray_rows(table: Table, time_s: Floats) -> Floats:
     """Where time is back on its course within a few rows, give the rows between a neighbour's time."""
     mended = time_s.copy()
     falls = find_falls(time_s)

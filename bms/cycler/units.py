@@ -13,7 +13,7 @@ from models.cell import ZERO_CELSIUS_K
 
 _MAX_STRING_V = 1000.0
 _MAX_CELL_V = 5.5
-_WILD_RATIO = 6
+_IMPLAUSIBLE_RATIO = 6
 _MAX_CELL_A = 1000.0
 _MAX_UNLABELLED_AH = 400.0
 _MAX_UNLABELLED_A = 400.0
@@ -47,33 +47,42 @@ def assume(table: Table, role: str, symbol: str) -> tuple[str, float]:
     return UNITS[role][symbol.lower()]
 
 
-def drop_wild_rows(table: Table, options: ReadOptions) -> None:
-    """Loggers write 0, 65.535 or -9999 for a failed reading; a spreadsheet may turn 3.712 into 3712 and leave 3.71."""
-    size_v = _sizes(table, "voltage", options)
+def drop_implausible_rows(table: Table, options: ReadOptions) -> None:
+    """Drop the rows whose voltage or current cannot be real.
+
+    Loggers write 0, 65.535 or -9999 for a failed reading, and a spreadsheet may turn 3.712 into 3712 but leave 3.71.
+    """
+    size_v = _magnitudes(table, "voltage", options)
     usual_v = float(np.median(size_v))
     # Without a unit these may be the millivolts of a half cell, which run from nearly 0 to 3,000.
     floor_v = 1.0 if usual_v <= _MAX_CELL_V or table.layout.columns["voltage"].label.unit else 1000.0
-    _drop(table, "voltage", (size_v > _WILD_RATIO * max(floor_v, usual_v)) | ((size_v == 0) & (usual_v > floor_v)))
+    _drop(
+        table, "voltage", (size_v > _IMPLAUSIBLE_RATIO * max(floor_v, usual_v)) | ((size_v == 0) & (usual_v > floor_v))
+    )
     # A half cell may dip a little under zero, but no cell jumps to minus its own voltage.
     mirrored = table.data["voltage"] * np.sign(np.median(table.data["voltage"])) < 0
-    _drop(table, "voltage", mirrored & (_sizes(table, "voltage", options) > max(floor_v, usual_v / 2)))
-    size_a = _sizes(table, "current", options)
-    wild = size_a > _MAX_CELL_A
-    if options.current_unit is None and 0 < wild.mean() < 0.1 and 0 < size_a[~wild].max() * 20 < size_a[wild].min():
-        _drop(table, "current", wild)
+    _drop(table, "voltage", mirrored & (_magnitudes(table, "voltage", options) > max(floor_v, usual_v / 2)))
+    size_a = _magnitudes(table, "current", options)
+    implausible = size_a > _MAX_CELL_A
+    if (
+        options.current_unit is None
+        and 0 < implausible.mean() < 0.1
+        and 0 < size_a[~implausible].max() * 20 < size_a[implausible].min()
+    ):
+        _drop(table, "current", implausible)
 
 
-def _sizes(table: Table, role: str, options: ReadOptions) -> Floats:
+def _magnitudes(table: Table, role: str, options: ReadOptions) -> Floats:
     unit = spell_unit(getattr(options, f"{role}_unit") or table.layout.columns[role].label.unit)
     return np.asarray(np.abs(table.data[role]) * UNITS[role].get(unit, ("", 1))[1])
 
 
-def _drop(table: Table, role: str, wild: NDArray[np.bool_]) -> None:
-    if wild.any():
-        others = table.data[role][~wild]
-        example = f"{table.data[role][wild][0]:g} among values from {others.min():g} to {others.max():g}"
-        table.warnings.append(f"{table.where(np.flatnonzero(wild))}: left out: a {role} of {example}")
-        table.keep(~wild)
+def _drop(table: Table, role: str, implausible: NDArray[np.bool_]) -> None:
+    if implausible.any():
+        others = table.data[role][~implausible]
+        example = f"{table.data[role][implausible][0]:g} among values from {others.min():g} to {others.max():g}"
+        table.warnings.append(f"{table.where(np.flatnonzero(implausible))}: left out: a {role} of {example}")
+        table.keep(~implausible)
 
 
 def volts_and_amperes(table: Table, time_s: Floats, options: ReadOptions) -> tuple[Floats, Floats]:
@@ -103,10 +112,10 @@ def volts_and_amperes(table: Table, time_s: Floats, options: ReadOptions) -> tup
     current_a = current * current_unit[1]
     if options.current_unit is None and (largest_a := np.abs(current_a).max()) > _MAX_CELL_A:
         raise InputError(f"{columns['current'].title} reaches {largest_a:,.0f} A. Confirm its unit with --current-unit")
-    if doubted := [f"--{role}-unit" for role in ("time", "current") if role in table.assumed]:
+    if unit_flags := [f"--{role}-unit" for role in ("time", "current") if role in table.assumed]:
         swing_ah = np.ptp(np.cumsum(current_a[1:] * np.diff(time_s))) / 3600
         if swing_ah > _MAX_UNLABELLED_AH:
-            raise InputError(f"in s and A, the cell would hold {swing_ah:,.0f} Ah. Give {' and '.join(doubted)}")
+            raise InputError(f"in s and A, the cell would hold {swing_ah:,.0f} Ah. Give {' and '.join(unit_flags)}")
     table.choices["voltage"] = f"{columns['voltage'].title} in {voltage_unit[0]}"
     table.choices["current"] = f"{columns['current'].title} in {current_unit[0]}"
     return voltage * voltage_unit[1], current_a

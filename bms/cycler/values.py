@@ -60,7 +60,7 @@ def numbers(values: Sequence[Any], decimal: str) -> Floats:
     try:
         plain = values
         if decimal == "comma":
-            # A point becomes something unreadable, so that such a value takes the careful way.
+            # A point becomes something unreadable, so that such a value is parsed singly below.
             plain = "\0".join(values).replace(".", "x").replace(",", ".").split("\0")
         result = np.array(plain, dtype=float).reshape(len(values))
     except (ValueError, TypeError):

@@ -113,7 +113,7 @@ MODES = (
 
 @dataclass(frozen=True)
 class Maker:
-    """A layout, known by some of its names, and the units that it leaves unsaid."""
+    """A maker's export, recognised by some of its labels, and the units that it does not state."""
 
     title: str
     names: set[str]

@@ -8,7 +8,7 @@ from bms.control.supply_checks import VISIBLE_TOLERANCES
 from bms.doctor.advice import advise
 from bms.doctor.bleed import BLEED as BLEED
 from bms.doctor.checks import Advice, Bench, Check, failed
-from bms.doctor.guard import UNFIT_PACK, Guard, Step, StoppedError, held_down
+from bms.doctor.guard import UNFIT_PACK, Guard, Step, StoppedError, current_limited_error
 from models.envelope import PRECHARGE_C_RATE
 
 CURRENT, INTERLOCK = "Small current", "Interlock"
@@ -16,7 +16,7 @@ STEPS = BLEED, CURRENT, INTERLOCK
 FULL_MARGIN_V = 0.1
 
 _SCANS = 4
-# Longer than protection takes to call the pack disconnected.
+# This is longer than protection takes to call the pack disconnected.
 _START_S = 30.0
 _STOP_S = 6.0
 _LEASE_SLACK_S = 0.2
@@ -45,12 +45,12 @@ _RUNS_ON = Advice(
 
 
 def small_current_a(bench: Bench) -> float:
-    """What even a nearly empty cell may take."""
+    """The test current: the pre-charge rate, which even a nearly empty cell may take."""
     settings, rated_a = bench.settings, bench.rating.current_a if bench.rating else 0.0
     return round(min(PRECHARGE_C_RATE * settings.cell.capacity_ah, settings.max_current_a, rated_a), 4)
 
 
-def obstacle(name: str, bench: Bench, highest_v: float) -> str:
+def why_not_possible(name: str, bench: Bench, highest_v: float) -> str:
     """Why this bench cannot take a test, or nothing."""
     if name == BLEED:
         return ""
@@ -71,7 +71,7 @@ def try_current(bench: Bench, guard: Guard, tell: Callable[[str], None]) -> Chec
     if shortfall := _shortfall(loaded[-1]):
         raise shortfall
     tell("stopping")
-    # With the interlock still closed, so that it cannot hide a STOP that does nothing.
+    # The interlock stays closed, since opening it would hide a STOP that does nothing.
     step = stopping = guard.step(armed=True)
     while not _is_off(step):
         if step.time_s - stopping.time_s > _STOP_S:
@@ -109,9 +109,9 @@ def try_interlock(bench: Bench, guard: Guard, tell: Callable[[str], None]) -> Ch
 
 
 def _start(bench: Bench, guard: Guard, rest: Step, tell: Callable[[str], None]) -> Step:
-    """Returns once the supply reads back the small current."""
-    # Again, since the question may have waited for hours.
-    if reason := obstacle(CURRENT, bench, float(rest.scan.cell_v.max())):
+    """Start the small current, and return once the supply reads it back."""
+    # The pack is checked again, since the operator may have taken hours to confirm.
+    if reason := why_not_possible(CURRENT, bench, float(rest.scan.cell_v.max())):
         raise StoppedError(reason, UNFIT_PACK)
     wanted_a = small_current_a(bench)
     tell(f"starting {wanted_a:g} A")
@@ -127,7 +127,7 @@ def _shortfall(step: Step) -> StoppedError | None:
     """Why the supply is not seen to give what was asked for."""
     supply, asked_a = step.supply, step.demand.current_a
     if asked_a <= VISIBLE_TOLERANCES * supply.tolerance_a:
-        return held_down(step.demand.limit, asked_a)
+        return current_limited_error(step.demand.limit, asked_a)
     if not supply.output_on or abs(supply.current_a - asked_a) > supply.tolerance_a + _CURRENT_ERROR * asked_a:
         return StoppedError(f"the supply gives {supply.current_a:.2f} A when asked for {asked_a:.2f} A", _WRONG_CURRENT)
     return None

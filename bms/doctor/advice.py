@@ -154,5 +154,5 @@ _ADVICE = {
 
 
 def advise(finding_name: str) -> Advice:
-    """For a name from the table of faults."""
+    """The advice for a name from the table of faults."""
     return _ADVICE.get(finding_name, REPORT_IT)

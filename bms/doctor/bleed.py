@@ -16,7 +16,7 @@ BLEED = "Bleed"
 
 _TRIED_S = (0.002, 0.005, 0.01, 0.015, 0.02, 0.03, 0.05, 0.07, 0.1)
 _SETTLED_S = 0.3
-# Under two steps of the converter.
+# A reading counts as settled within this, which is under two ADC steps.
 _SETTLED_V = 0.001
 # About this many readings go into each comparison, so that 4 mV of noise leaves under 1 mV.
 _READINGS, _LEAST_REPEATS = 150, 4
@@ -33,7 +33,7 @@ _TOO_SLOW = Advice(
 
 
 def try_bleed(bench: Bench, guard: Guard, tell: Callable[[str], None]) -> Check:
-    """The supply is off throughout. Each cell is also bled alone for one scan, for a person to watch."""
+    """Test the bleed with the supply off. Each cell is also bled alone for one scan, for a person to watch."""
     guard.step()
     switches, set_s = guard.monitors.switches, bench.config.chain.bleed_settle_s
     try:

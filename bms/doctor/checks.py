@@ -1,4 +1,4 @@
-"""What the steps work on, and what they hand back."""
+"""The bench that the doctor's steps examine, and the verdicts that they return."""
 
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
@@ -10,7 +10,7 @@ from bms.service.wire_log import WireLog
 from drivers.magna import Rating
 from firmware_bridge.link import Port
 
-# Of each link. Bleeding 168 cells in turn takes about a tenth of this.
+# This many messages are kept for each link. Bleeding 168 cells in turn takes about a tenth of that.
 _TRANSCRIPT_LENGTH = 200_000
 
 
@@ -60,11 +60,11 @@ class Bench:
 
 
 def failed(name: str, found: object, advice: Advice) -> Check:
-    """A failure always comes with advice."""
+    """A failed check, which always comes with advice."""
     return Check(name, "fail", str(found), advice)
 
 
 def first_few(messages: list[str]) -> str:
-    """Enough to show the pattern, when a loose connector makes a hundred."""
+    """The first four messages and a count of the rest, since one loose connector can cause a hundred."""
     more = f"; and {len(messages) - 4} more" if len(messages) > 4 else ""
     return "; ".join(messages[:4]) + more

@@ -8,7 +8,7 @@ from firmware_bridge.messages import THERMISTOR_CHANNELS, ThermistorWindow
 
 FAULT_LINE = "FAULT line"
 
-# Under any cell that has passed its check, and over an input that has no cell.
+# Every cell that has passed its check trips this overvoltage limit, and an input with no cell does not.
 _PROVOKING_LIMIT_V = 0.4
 
 _STUCK_LOW = Advice(
@@ -26,7 +26,7 @@ _UNHEARD = Advice(
 
 
 def check_fault_path(bench: Bench, bridge: Bridge, chain: Chain) -> Check:
-    """The bridge cannot see a broken FAULT wire by itself. The monitors' limit only ever goes down."""
+    """Trip each monitor by lowering its limit, never raising it. The bridge cannot see a broken wire by itself."""
     if bridge.status().fault_line:
         return failed(FAULT_LINE, "it is low, and no monitor has a fault", _STUCK_LOW)
     watch_chain(bridge, chain, bench.config)

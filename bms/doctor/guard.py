@@ -51,7 +51,10 @@ class Step(NamedTuple):
 
 
 class Guard:
-    """Stricter than a charge: any finding ends the test at first sight, but for one failed scan. Always `close` it."""
+    """Protects the pack during an active test. Always `close` it.
+
+    It is stricter than a charge: any finding ends the test at once, except a single failed scan.
+    """
 
     def __init__(self, bench: Bench, interrupt: Wakeup) -> None:
         settings, runtime, wire = bench.settings, bench.runtime, bench.wire
@@ -89,7 +92,7 @@ class Guard:
         governed_a, limit = self._governor.govern(current_a or 0.0, "test", sample, supply.rated_a)
         output_on = current_a is not None
         if output_on and (governed_a <= 0 or scan.cell_v.max() >= self._bench.settings.limits.ceiling_v):
-            raise held_down(limit if governed_a <= 0 else "ceiling", 0.0)
+            raise current_limited_error(limit if governed_a <= 0 else "ceiling", 0.0)
         bleed = govern_bleed(wanted, sample, self._bench.settings)
         demand = Demand(armed or output_on, output_on, round(governed_a, 4), bleed, limit)
         self._apply(demand, time_s, renew=renew)
@@ -116,7 +119,7 @@ class Guard:
                 raise InterruptError
             time_s = runtime.now_s()
             self._due_s = time_s + self._bench.settings.timing.scan_s
-            # The supply first: whatever stopped it is then older than the bridge's word on the interlock.
+            # The supply is read first, so that if the interlock stopped it, the bridge's later reading shows that.
             supply, supply_findings = self._supply.take()
             scan, chain = self.monitors.read(self._protection.scans.noise_meter.noise)
             reading = Reading(time_s, scan, supply, tuple(supply_findings), chain=chain)
@@ -136,11 +139,11 @@ class Guard:
         self.end_if_interrupted()
         apply_demand(self.monitors, Instruments(self._supply), demand, time_s, passed=renew)
         if demand.output_on and not renew:
-            # Still asked for, so that nothing but the interlock can have stopped it.
+            # The current is still requested, so that nothing but the interlock can have stopped it.
             self._supply.demand(demand.current_a, time_s)
         self._commanded_a = demand.current_a
 
 
-def held_down(limit: str, current_a: float) -> StoppedError:
+def current_limited_error(limit: str, current_a: float) -> StoppedError:
     """The error for a current that the governor does not allow."""
     return StoppedError(f"the {limit} limit holds the current to {current_a:.2f} A", UNFIT_PACK)

@@ -22,9 +22,9 @@ STEPS = PORT, IDENTITY, REPLY_TIME, RATING, INPUT, GUARD = (
     "Load fail-safe",
 )
 
-# A look would feed the watchdog, so there is only one, just inside the 4 s that are promised.
+# Any query would feed the watchdog, so the load is polled just once, shortly before the promised 4 s are over.
 _SILENCE_S = WATCHDOG_S + 0.8
-# A pack that reaches the load shows more than this, and what an open contactor leaves on its input soon shows less.
+# A connected pack shows over this share of its lowest voltage. Behind an open contactor, the input soon shows less.
 _CONNECTED_SHARE = 0.5
 
 _UNGUARDED = Advice(

@@ -135,7 +135,7 @@ def _check_wires(read: ChainScan) -> Check:
 
 
 def _check_self_tests(read: ChainScan, *, explained: bool) -> Check:
-    # A chip's latch on a cell is only news if the readings do not show it: it came and went between two scans.
+    # A chip's latched cell fault is reported only if the readings do not show it, as when it came between two scans.
     shown = _CELL_FAULTS if explained else ()
     if faults := [describe_chip_fault(*fault) for fault in read.faults if fault.name not in shown]:
         return failed(SELF_TESTS, first_few(faults), advise("chip-fault"))

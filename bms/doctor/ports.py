@@ -17,7 +17,7 @@ _UNREACHABLE = Advice(
 
 
 def port_failure(name: str, port: Port, device: Path | None, key: str) -> Check | None:
-    """After an instrument has not answered: whether its port is to blame. `device` is None for a network address."""
+    """Whether the port is why an instrument did not answer. `device` is None for a network address."""
     try:
         port.open()
     except PortError as error:

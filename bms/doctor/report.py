@@ -26,7 +26,7 @@ _VALUE_WIDTH = 12
 
 
 def wrap(text: str, head: str = "") -> list[str]:
-    """Lines that hang from `head`. A path is never broken, so that it can be copied."""
+    """Wrap text into lines that are indented under `head`. A path is never broken, so that it can be copied."""
     hanging = " " * len(head)
     return textwrap.wrap(
         printable(text),
@@ -39,7 +39,7 @@ def wrap(text: str, head: str = "") -> list[str]:
 
 
 def check_lines(check: Check) -> list[str]:
-    """Nothing for a step that was not reached: the summary lists those."""
+    """The lines for one check. A step that was not reached has none, since the summary lists those."""
     status = "FAIL" if check.status == "fail" else check.status
     lines = wrap(check.found, f"{status:{len(_MARGIN)}}{check.name:{_NAME_WIDTH}}")
     across = (WIDTH - len(_MARGIN)) // _VALUE_WIDTH
@@ -83,7 +83,7 @@ def summary_lines(session: Session) -> list[str]:
 
 
 def as_object(session: Session, transcript: Path | None) -> dict[str, Any]:
-    """An open or shorted sensor is null."""
+    """The result for `--json`. An open or shorted sensor is null."""
     bench = session.bench
     no_advice = {"cause": None, "fix": None}
     return {

@@ -62,7 +62,7 @@ class Session:
         self._wakeup.set()
 
     def run(self) -> None:
-        """Afterwards `checks` has a verdict for every step, if only "skip"."""
+        """Run the steps in order. Afterwards `checks` has a verdict for every one, if only "skip"."""
         try:
             # A signal lets these finish: they take seconds, and are what confirms the supply and the bleed off.
             for steps in (supply.check_supply, load.check_load, monitors.check_monitors, _check_files):
@@ -86,7 +86,7 @@ class Session:
     def _run_active(self) -> None:
         names = []
         for name in self.wanted:
-            if reason := active.obstacle(name, self.bench, max(self.bench.cell_v)):
+            if reason := active.why_not_possible(name, self.bench, max(self.bench.cell_v)):
                 self._skip([name], reason)
             else:
                 names.append(name)
@@ -95,7 +95,7 @@ class Session:
         if not self._operator.confirm(_describe(names, self.bench)):
             self._skip(names, "not confirmed")
             return
-        # A failure is shown only after the closing, since a terminal can block.
+        # A failure is shown only after everything is off, since writing to a terminal can block.
         try:
             with closing(Guard(self.bench, self._wakeup)) as guard:
                 for name in names:

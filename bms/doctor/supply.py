@@ -21,7 +21,7 @@ STEPS = PORT, IDENTITY, REPLY_TIME, RATING, SET_POINTS, OUTPUT = (
     "Supply output",
 )
 
-# Terminals at this share of the lowest voltage at which the pack may be charged can only be fed by the pack.
+# With the output off, terminals above this share of the pack's lowest voltage mean that the pack is feeding them.
 _BACKFEED_SHARE = 0.5
 
 _REMOTE_LINES = ("CONF:SETPT", "SYST:LOCK")

@@ -29,7 +29,7 @@ def load_cell(name_or_path: str | Path = REFERENCE_CELL, folder: Path = Path()) 
 
 
 def check_replaceable(out: Path) -> None:
-    """Measured data cannot be made again, so only an earlier cell model may be written over."""
+    """Refuse to write over anything but an earlier cell model, since measured data cannot be made again."""
     if str(out).lower() in shipped_cells():
         raise InputError(f"--out {out}: --cell would take that name for the shipped cell. Add .json")
     try:

@@ -1,4 +1,4 @@
-"""The few keys of a configuration that reaching a bench needs, read so that a mistake elsewhere cannot block a stop."""
+"""Finds a configuration and reads single keys from it, so that a mistake elsewhere in it cannot block a stop."""
 
 import os
 import re

@@ -42,7 +42,7 @@ def read_json(path: Path) -> Any:
     try:
         data = json.loads(text, object_pairs_hook=unique)
     except json.JSONDecodeError as error:
-        raise InputError(f"{path}: not valid JSON: {error}{_slip(text, error)}") from error
+        raise InputError(f"{path}: not valid JSON: {error}{_syntax_hint(text, error)}") from error
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path}: not valid JSON: {error}") from error
     if "\ufffd" in text:
@@ -50,7 +50,7 @@ def read_json(path: Path) -> Any:
     return data
 
 
-def _slip(text: str, error: json.JSONDecodeError) -> str:
+def _syntax_hint(text: str, error: json.JSONDecodeError) -> str:
     before, after = text[: error.pos].rstrip(), text[error.pos :].lstrip()
     if not after:
         return "; the file is cut off, or lacks a closing bracket"
@@ -110,7 +110,7 @@ def _explain(error: Mapping[str, Any], kind: type[BaseModel]) -> str:
 
 @cache
 def _known_keys(kind: type[BaseModel]) -> list[str]:
-    """Making a schema takes milliseconds, which a socket client's mistakes would add up ahead of a stop."""
+    """Every key of a model. It is cached, since a client's many bad requests could otherwise delay a stop."""
     return sorted(set(_keys(kind.model_json_schema())))
 
 

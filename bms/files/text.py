@@ -33,7 +33,7 @@ _TYPING_HINTS = (
 
 
 def exists(path: Path) -> bool:
-    """As `Path.exists`, but a folder that may not be entered, or a name too long, is the user's to mend."""
+    """As `Path.exists`, but a forbidden folder or a name that is too long raises `InputError`."""
     try:
         return path.exists()
     except OSError as error:

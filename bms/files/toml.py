@@ -1,4 +1,4 @@
-"""TOML as people type it."""
+"""Reads TOML files, and explains common typing mistakes."""
 
 import re
 import tomllib

@@ -26,7 +26,7 @@ SERVICE_GROUP = "bms"
 # The unit's ProtectHome and PrivateTmp hide these.
 _HIDDEN = ("/home", "/root", "/run/user", "/tmp", "/var/tmp")
 _MAX_COPIED_BYTES = 20_000_000
-# Under the ports that Linux hands out to clients, so that one is still free after a reboot.
+# These lie under the ports that Linux hands out to clients, so that one is still free after a reboot.
 _EMULATOR_PORTS = range(25505, 25605)
 
 
@@ -153,7 +153,7 @@ def _copy_inputs(bench: Bench, document: Any, config: Config, folder: Path) -> N
 
 
 def _device_problems(bench: Bench, document: Any) -> list[str]:
-    """Also notes the ports that the unit does not allow by itself, and those that are not there."""
+    """What is wrong with the ports. It also notes on `bench` those that are absent or that the unit must allow."""
     devices = {"bridge.port": str(document["bridge"]["port"])}
     for section, table in document.items():
         resource = table.get("resource", "") if isinstance(table, dict) else ""

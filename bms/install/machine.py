@@ -13,7 +13,7 @@ from bms.files.text import printable, replace_file
 
 @dataclass(frozen=True)
 class Machine:
-    """Under a `root` other than /, as for a disk image, files are written and commands are only shown."""
+    """The target computer. Under another `root`, as for a disk image, files are written but commands only shown."""
 
     root: Path = Path("/")
     dry_run: bool = False
@@ -34,7 +34,7 @@ class Machine:
             return
         if keep_earlier and place.exists():
             self.set_aside(path, copy=True)
-        if self._does(f"write {path}"):
+        if self._announce(f"write {path}"):
             place.parent.mkdir(parents=True, exist_ok=True)
             place.touch(mode)
             replace_file(place, data)
@@ -43,25 +43,25 @@ class Machine:
         """Keep a file under a name that nothing reads."""
         names = (path.with_name(f"{path.name}.earlier-{count}") for count in itertools.count(1))
         aside = next(name for name in names if not self.at(name).exists())
-        if self._does(f"keep {path} as {aside.name}"):
+        if self._announce(f"keep {path} as {aside.name}"):
             (shutil.copy2 if copy else shutil.move)(self.at(path), self.at(aside))
 
     def copy_folder(self, source: Path, path: Path) -> None:
         """Copy a folder of this process's to a new one of the machine's."""
-        if self._does(f"copy {source} to {path}"):
+        if self._announce(f"copy {source} to {path}"):
             shutil.copytree(source, self.at(path), symlinks=True)
 
     def link(self, path: Path, target: Path) -> None:
         """Make a symbolic link, unless something has that name."""
         place = self.at(path)
-        if not (place.is_symlink() or place.exists()) and self._does(f"link {path} to {target}"):
+        if not (place.is_symlink() or place.exists()) and self._announce(f"link {path} to {target}"):
             place.parent.mkdir(parents=True, exist_ok=True)
             place.symlink_to(target)
 
     def remove(self, path: Path) -> None:
         """Remove a file if it is there, and a unit's drop-in folder if that leaves it empty."""
         place = self.at(path)
-        if place.exists() and self._does(f"remove {path}"):
+        if place.exists() and self._announce(f"remove {path}"):
             place.unlink()
             if place.parent.name.endswith(".service.d") and not any(place.parent.iterdir()):
                 place.parent.rmdir()
@@ -71,7 +71,7 @@ class Machine:
         line = shlex.join(map(str, words))
         if not self.is_live:
             print(printable(f"Left to do: {line}"))
-        elif self._does(f"run {line}"):
+        elif self._announce(f"run {line}"):
             try:
                 code = subprocess.run(words, stdin=subprocess.DEVNULL, check=False).returncode
             except OSError as error:
@@ -87,7 +87,8 @@ class Machine:
         lines = subprocess.run(query, capture_output=True, text=True, check=False).stdout.splitlines()
         return [line.split()[0] for line in lines]
 
-    def _does(self, action: str) -> bool:
+    def _announce(self, action: str) -> bool:
+        """Say what is about to be done. Returns whether to do it, which is false in a dry run."""
         print(printable(f"Would {action}" if self.dry_run else action[0].upper() + action[1:]))
         return not self.dry_run
 

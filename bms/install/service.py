@@ -18,7 +18,7 @@ from bms.install.machine import Machine, has_systemd
 
 
 @dataclass(frozen=True)
-class Wishes:
+class InstallOptions:
     """The arguments of `bms service install`."""
 
     name: str | None
@@ -29,22 +29,22 @@ class Wishes:
     source: str | None
 
     def arguments(self) -> list[str]:
-        """The same wishes, for the program that has just been installed."""
+        """These options as arguments, for the program that has just been installed."""
         words = [self.name] if self.name else []
         words += [f"--config={self.config}"] * bool(self.config) + [f"--port={self.port}"] * bool(self.port)
         return words + ["--emulate"] * self.emulate + ["--dashboard"] * self.dashboard
 
 
-def install(wishes: Wishes, machine: Machine) -> None:
+def install(options: InstallOptions, machine: Machine) -> None:
     """Install or upgrade the program and every bench, and start the named one."""
     _check_machine(machine)
-    benches, source = _plan(wishes, machine), software.find_source(wishes.source)
-    port = _dashboard_port(wishes, machine)
+    benches, source = _plan(options, machine), software.find_source(options.source)
+    port = _dashboard_port(options, machine)
     # All benches share the program and the unit.
     configs = sorted(machine.at(SYSTEM_CONFIGS).glob("*.toml"))
     _refuse_open_runs(configs, machine)
     if source is None:
-        _set_up(benches, wishes.name, port, machine)
+        _set_up(benches, options.name, port, machine)
         return
     with software.fetched(source, machine) as wheels:
         _refuse_open_runs(configs, machine)
@@ -55,9 +55,9 @@ def install(wishes: Wishes, machine: Machine) -> None:
             software.install(wheels, machine)
             if machine.is_live and not machine.dry_run:
                 # The new release knows its own units.
-                machine.run(software.PROGRAM, "service", "install", *wishes.arguments())
+                machine.run(software.PROGRAM, "service", "install", *options.arguments())
             else:
-                _set_up(benches, wishes.name, port, machine)
+                _set_up(benches, options.name, port, machine)
         finally:
             if running:
                 machine.run("systemctl", "start", *running, advice="See: sudo journalctl -p err -u 'bms*'")
@@ -88,52 +88,52 @@ def _check_machine(machine: Machine) -> None:
             raise RefusedError("this needs root: run it with sudo, or see what it would do with --dry-run")
 
 
-def _plan(wishes: Wishes, machine: Machine) -> list[Bench]:
-    name, installed = wishes.name, units.installed_benches(machine)
-    if name is None and (wishes.config or wishes.emulate or wishes.dashboard or not installed):
+def _plan(options: InstallOptions, machine: Machine) -> list[Bench]:
+    name, installed = options.name, units.installed_benches(machine)
+    if name is None and (options.config or options.emulate or options.dashboard or not installed):
         raise InputError("name the bench, as in: bms service install bench1 --config bench.toml")
     others = [configuration.adapt(each, machine.at(config_path(each)), machine) for each in installed if each != name]
-    return [_plan_named(name, wishes, machine), *others] if name else others
+    return [_plan_named(name, options, machine), *others] if name else others
 
 
-def _plan_named(name: str, wishes: Wishes, machine: Machine) -> Bench:
+def _plan_named(name: str, options: InstallOptions, machine: Machine) -> Bench:
     target = machine.at(config_path(name))
-    if wishes.config and wishes.emulate:
+    if options.config and options.emulate:
         raise InputError("expected one of --config and --emulate")
-    if wishes.config and wishes.config.resolve() != target.resolve():
-        bench = configuration.adapt(name, wishes.config, machine)
+    if options.config and options.config.resolve() != target.resolve():
+        bench = configuration.adapt(name, options.config, machine)
         if target.exists() and target.read_text(errors="replace") != bench.text:
             raise InputError(
                 f"{target} differs, and is left as it is. Leave --config out, or move that file away first"
             )
-        if not target.exists() and _status(wishes.config, machine):
-            raise RefusedError(f"a daemon is running on {wishes.config}; end it first")
+        if not target.exists() and _status(options.config, machine):
+            raise RefusedError(f"a daemon is running on {options.config}; end it first")
         return bench
     if target.exists():
         bench = configuration.adapt(name, target, machine)
-        if wishes.emulate and not bench.emulator_port:
+        if options.emulate and not bench.emulator_port:
             raise InputError(f"{target} is a real bench's; give the emulated one another name")
         return bench
-    if not wishes.emulate:
+    if not options.emulate:
         raise InputError(f"there is no {target}; give the bench's configuration with --config, or try --emulate")
     return configuration.emulated(name, machine)
 
 
-def _dashboard_port(wishes: Wishes, machine: Machine) -> int | None:
-    if not wishes.dashboard:
-        if wishes.port:
+def _dashboard_port(options: InstallOptions, machine: Machine) -> int | None:
+    if not options.dashboard:
+        if options.port:
             raise InputError("--port goes with --dashboard")
         return None
     ports = units.dashboard_ports(machine)
-    own = ports.pop(wishes.name or "", None)
-    if wishes.port in ports.values():
-        raise InputError(f"--port: another bench's dashboard has {wishes.port}")
+    own = ports.pop(options.name or "", None)
+    if options.port in ports.values():
+        raise InputError(f"--port: another bench's dashboard has {options.port}")
     free = (port for port in itertools.count(units.DEFAULT_DASHBOARD_PORT) if port not in ports.values())
-    return wishes.port or own or next(free)
+    return options.port or own or next(free)
 
 
 def _status(config: Path, machine: Machine) -> dict[str, object] | None:
-    """None if no daemon is there. One that is there and cannot be asked may have a run open, and is an error."""
+    """A daemon's status, or None if there is none. One that cannot be asked is an error: it may have a run open."""
     socket = socket_path(config)
     try:
         with Client(socket if socket.is_relative_to(machine.root) else machine.at(socket)) as daemon:

@@ -43,11 +43,11 @@ def dashboard_ports(machine: Machine) -> dict[str, int]:
 
 
 def write_shared(machine: Machine) -> None:
-    """What all benches have in common."""
+    """Write the files that all benches share."""
     machine.link(Path("/usr/local/bin/bms"), PROGRAM)
     machine.write(Path("/etc/sysusers.d/bms.conf"), template("bms.sysusers.conf"))
     machine.run("systemd-sysusers", "bms.conf")
-    # It holds the user's serial numbers.
+    # An existing file is kept, since it holds the user's serial numbers.
     if not machine.at(_UDEV_RULES).exists():
         machine.write(_UDEV_RULES, template(_UDEV_RULES.name))
     machine.write(_POLKIT_RULE, template(_POLKIT_RULE.name))
@@ -56,7 +56,7 @@ def write_shared(machine: Machine) -> None:
 
 
 def write_bench(bench: Bench, machine: Machine) -> None:
-    """One bench's configuration, files and drop-ins."""
+    """Write one bench's configuration, files and drop-ins."""
     name, config = bench.name, config_path(bench.name)
     for path, content in bench.copies.items():
         machine.write(path, content, keep_earlier=True)
@@ -94,7 +94,7 @@ def _daemon_settings(bench: Bench) -> str:
     service = [f"DeviceAllow={device} rw" for device in bench.other_devices]
     service += [f"ReadWritePaths={_quoted(f'-{folder}')}" for folder in bench.other_folders]
     if bench.group != SERVICE_GROUP:
-        # The socket's and the runs' folders take the daemon's own group. The udev rules give the ports to the other.
+        # The socket's and the runs' folders take the daemon's own group. The ports belong to the service's.
         service += [f"Group={bench.group}", f"SupplementaryGroups={SERVICE_GROUP}"]
     unit = []
     if bench.emulator_port:

@@ -124,7 +124,7 @@ def current_for_rise(scenario: Scenario, plan: Plan) -> float:
 
 
 def _electrochemical_rises_k(scenario: Scenario, set_name: str, goal: Goal, levels_a: Floats) -> Floats:
-    """Cells exchange no heat, so the one with the most resistance for its size stands for the pack."""
+    """The rises of the cell with the most resistance for its size, which is the hottest: cells exchange no heat."""
     from models.physics.cccv import charge_each
     from models.physics.cells import PhysicsCells
 

@@ -82,7 +82,7 @@ def check_number(flag: str, value: float | None, least: float, most: float) -> N
 
 
 def check_plot(plot: Path | None, others: list[Path]) -> None:
-    """A picture must not take the place of data."""
+    """Refuse a plot file that is no PNG, or that would replace one of the other files."""
     if plot and (plot.suffix.lower() != ".png" or plot.resolve() in [other.resolve() for other in others]):
         raise InputError(f"--plot {plot}: expected a name of its own that ends in .png")
 

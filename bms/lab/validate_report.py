@@ -36,7 +36,7 @@ def figures(score: Score) -> dict[str, object]:
 
 
 def warnings(model: CellModel, score: Score) -> list[str]:
-    """What should temper trust in the figures."""
+    """The reasons why the figures may mislead."""
 
     def span(values: Floats) -> tuple[float, float]:
         return float(values[score.scored].min()), float(values[score.scored].max())
@@ -56,7 +56,7 @@ def warnings(model: CellModel, score: Score) -> list[str]:
             f"the record runs the model past {'empty' if least < -_BEYOND_SOC else 'full'}, where its voltage means "
             f"nothing. Check the starting SOC, and that the record is of this {model.capacity_ah:.3g} Ah cell"
         )
-    return found + trace.ambient_doubts()
+    return found + trace.ambient_warnings()
 
 
 def describe(model: CellModel, score: Score) -> str:

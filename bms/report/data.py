@@ -22,20 +22,20 @@ from models.base import Flags, Floats
 _GAP_S = 5.0
 
 
-class _Tolerant(BaseModel):
+class _IgnoringExtraKeys(BaseModel):
     """Passes over the keys that a report has no use for."""
 
     model_config = ConfigDict(allow_inf_nan=False)
 
 
-class Outlier(_Tolerant):
+class Outlier(_IgnoringExtraKeys):
     """A cell that stands apart from its pack."""
 
     cell: int
     why: str
 
 
-class Learned(_Tolerant):
+class Learned(_IgnoringExtraKeys):
     """A strategy's estimates, one a cell."""
 
     capacity_ah: tuple[float, ...] = ()
@@ -45,7 +45,7 @@ class Learned(_Tolerant):
     memory: str = ""
 
 
-class Step(_Tolerant):
+class Step(_IgnoringExtraKeys):
     """A protocol's step that has ended, at `time_s`."""
 
     number: int
@@ -56,7 +56,7 @@ class Step(_Tolerant):
     ended_by: str
 
 
-class Summary(_Tolerant):
+class Summary(_IgnoringExtraKeys):
     """The parts of summary.json that are shown. The default describes a run without one."""
 
     outcome: str = "unfinished"

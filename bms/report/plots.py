@@ -18,7 +18,7 @@ from bms.report.data import RunData
 from bms.wording.phrases import LIMITS
 from models.base import Flags, Floats
 
-# Told apart by colour-blind readers too.
+# Colour-blind readers can tell these apart too.
 COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#333333", "#8c6d31")
 _BLUE, _AMBER, _GREEN, _PINK = COLOURS[:4]
 _RED, _GREY = "#c62828", "#c4c4c4"
@@ -113,7 +113,7 @@ def overview(runs: Runs) -> Figure:
 
 
 def _origin(runs: Runs) -> str:
-    """A picture is often seen apart from its page, so each says if it is simulated."""
+    """A label that says if the runs are simulated, since a picture is often seen apart from its page."""
     simulated = [run.manifest.simulated for run in runs]
     return "(simulated)" if all(simulated) else "(some simulated)" if any(simulated) else ""
 
@@ -171,7 +171,7 @@ def _line(axis: Axes, runs: Runs, index: int, values: Floats, label: str = "", *
     line.set(**style)
 
 
-def _bundle(axis: Axes, time: Floats, values: Floats, label: str) -> None:
+def _thin_lines(axis: Axes, time: Floats, values: Floats, label: str) -> None:
     """Many thin lines, one for each column."""
     lines = [np.column_stack([time, column]) for column in values.T]
     alpha = min(max(12 / len(lines), 0.2), 0.7)
@@ -182,7 +182,7 @@ def _bundle(axis: Axes, time: Floats, values: Floats, label: str) -> None:
 
 def _cells(axis: Axes, run: RunData, time_s: Floats, values: Floats, unit_s: float) -> None:
     time_s, values = thin(time_s, values)
-    _bundle(axis, time_s / unit_s, values, f"{values.shape[1]} cells")
+    _thin_lines(axis, time_s / unit_s, values, f"{values.shape[1]} cells")
     # A fault's cell was added last, and matters most.
     drawn = list(run.suspects)[::-1][:_SUSPECTS_DRAWN]
     for cell, colour in zip(drawn, (_AMBER, _GREEN, _PINK), strict=False):
@@ -190,7 +190,7 @@ def _cells(axis: Axes, run: RunData, time_s: Floats, values: Floats, unit_s: flo
 
 
 def _cutoff(axis: Axes, cutoffs: set[float], unit: str, near: float) -> None:
-    """Drawn only where the readings come near, so that it does not squash them."""
+    """Draw a cut-off, but only if the readings come near it, so that it does not squash their scale."""
     for cutoff in sorted(cutoffs):
         if axis.dataLim.ymax > cutoff - near:
             axis.axhline(cutoff, color=_RED, linewidth=0.9, linestyle="--", label=f"cut-off {cutoff:g} {unit}")
@@ -224,7 +224,7 @@ def _close_up(axis: Axes, runs: Runs) -> None:
     near = np.abs(time_s) <= _CLOSE_UP_S
     limits = run.manifest.settings.limits
     if run.fault.startswith(_HEAT_FAULTS):
-        _bundle(axis, time_s[near], run.temp_c[near], f"{run.temp_c.shape[1]} sensors")
+        _thin_lines(axis, time_s[near], run.temp_c[near], f"{run.temp_c.shape[1]} sensors")
         _cutoff(axis, {limits.cutoff_c}, "°C", 8.0)
         axis.set_ylabel("Temperature (°C)")
     elif run.fault.startswith(_CURRENT_FAULTS):
@@ -262,7 +262,7 @@ def _balance(axis: Axes, runs: Runs) -> None:
 def _temperatures(axis: Axes, runs: Runs) -> None:
     if len(runs) == 1:
         time_s, temp_c = thin(runs[0].time_s, runs[0].temp_c)
-        _bundle(axis, time_s / _unit_s(runs), temp_c, f"{temp_c.shape[1]} sensors")
+        _thin_lines(axis, time_s / _unit_s(runs), temp_c, f"{temp_c.shape[1]} sensors")
     else:
         for index, run in enumerate(runs):
             _line(axis, runs, index, np.fmax.reduce(run.temp_c, axis=1), "hottest")

@@ -99,7 +99,7 @@ def assess(history: PackHistory) -> dict[str, Any]:
 
 
 def _latest_sure(measurements: Sequence[Measured]) -> Measured:
-    """A rough measurement, such as the half charge that ends a capacity test, must not hide a good one just before."""
+    """The latest measurement that is not rough. The half charge that ends a capacity test would hide a good one."""
     recent = measurements[-_RECENT:]
     best_ah = min(sum(measured.capacity_sd_ah) for measured in recent)
     return next(measured for measured in reversed(recent) if sum(measured.capacity_sd_ah) <= _ROUGH_FACTOR * best_ah)

@@ -51,8 +51,8 @@ def replay(run: Run, plan: Plan, strategy: Strategy) -> Replayed:
         controller.start(plan, strategy, run.manifest.history, run.manifest.gauge)
     except RefusedError as error:
         if run.manifest.other_release:
-            refused = _outline(f"refused ({error})", controller.demand, [])
-            return Replayed(0, 0, [Difference(0.0, _outline(first.state, first.demand, []), refused)])
+            refused = _compared_values(f"refused ({error})", controller.demand, [])
+            return Replayed(0, 0, [Difference(0.0, _compared_values(first.state, first.demand, []), refused)])
         raise InputError(f"{run.path}: its first scan is not one that a charge could start from ({error})") from error
 
     events: dict[int, list[Event]] = defaultdict(list)
@@ -63,19 +63,19 @@ def replay(run: Run, plan: Plan, strategy: Strategy) -> Replayed:
     differences, commanded_a = [], 0.0
     for steps, row in enumerate(rows, 1):
         for event in events.pop(steps, ()):
-            _repeat(event, controller, run)
+            _reapply_event(event, controller, run)
         controller.take_events()
         demand = controller.step(row.reading, commanded_a=commanded_a)
         commanded_a = row.demand.current_a
-        recorded = _outline(row.state, row.demand, events[steps + 1])
-        replayed = _outline(controller.state.value, demand, controller.take_events())
+        recorded = _compared_values(row.state, row.demand, events[steps + 1])
+        replayed = _compared_values(controller.state.value, demand, controller.take_events())
         decisions += "proposed_a" in replayed
         if not _same(recorded, replayed):
             differences.append(Difference(row.time_s, recorded, replayed))
     return Replayed(steps, decisions, differences)
 
 
-def _repeat(event: Event, controller: Controller, run: Run) -> None:
+def _reapply_event(event: Event, controller: Controller, run: Run) -> None:
     """Do again what came from outside control: an operator's command, a shutdown, or a fault of the service's."""
     name = event["event"]
     if name == "command" and event.get("verb") != "start" and "refused" not in event:
@@ -89,7 +89,7 @@ def _repeat(event: Event, controller: Controller, run: Run) -> None:
         controller.trip(Finding("control-exception", str(event.get("message"))))
 
 
-def _outline(state: str, demand: Demand, events: list[Event]) -> dict[str, Any]:
+def _compared_values(state: str, demand: Demand, events: list[Event]) -> dict[str, Any]:
     outline = {
         "state": state,
         "current_a": demand.current_a,

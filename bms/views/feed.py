@@ -23,9 +23,10 @@ _EVENTS_KEPT = 100
 Status = Mapping[str, Any]
 
 
-class Heard(NamedTuple):
-    """`status` is None unless the daemon is in contact; `last` is whatever it said last, `silent_s` ago.
+class Snapshot(NamedTuple):
+    """What a feed knows of its daemon at one moment.
 
+    `status` is None unless the daemon is in contact; `last` is whatever it said last, `silent_s` ago.
     `shut_down` is whether it then ended in order, with everything confirmed off.
     `now_s`, `charge_start_s` and the events' times are on the bench's clock, continued across restarts.
     `config` is the file by which the user named the bench, if any.
@@ -43,7 +44,7 @@ class Heard(NamedTuple):
 
 
 class Feed:
-    """One thread calls `hear` and `lose`; any may call `heard`."""
+    """Collects a daemon's messages. One thread calls `receive` and `lose_contact`; any may call `snapshot`."""
 
     def __init__(
         self, history: History | None = None, clock: Callable[[], float] = time.monotonic, config: Path | None = None
@@ -61,12 +62,12 @@ class Feed:
         self._run_opened = False
         self._start_s: float | None = None
 
-    def heard(self) -> Heard:
+    def snapshot(self) -> Snapshot:
         """What is known now."""
         with self._lock:
             silent_s = self._clock() - self._heard_s
             live = self._connected and silent_s <= SILENT_S
-            return Heard(
+            return Snapshot(
                 self._last if live else None,
                 self._last,
                 silent_s,
@@ -78,16 +79,16 @@ class Feed:
                 self._config,
             )
 
-    def hear(self, message: Mapping[str, Any]) -> None:
+    def receive(self, message: Mapping[str, Any]) -> None:
         """Take in one message of a subscription."""
         if "status" in message:
-            self._hear_status(message["status"])
+            self._receive_status(message["status"])
         elif "event" in message and (line := event_line(message["event"])):
             with self._lock:
                 self._shut_down |= message["event"]["event"] == "shutdown"
                 self._log(message["event"]["clock_s"] + self._offset_s, line)
 
-    def lose(self, problem: str) -> None:
+    def lose_contact(self, problem: str) -> None:
         """Note that the daemon cannot be reached, and why."""
         with self._lock:
             if self._connected:
@@ -98,10 +99,10 @@ class Feed:
         self.settled.set()
 
     def _log(self, time_s: float, line: Line) -> None:
-        # What a command causes bears the time of the scan before it, and would seem to come first.
+        # A command's effects carry the time of the scan before it, so times are kept from running backwards.
         self._events.append((max(time_s, self._events[-1][0]) if self._events else time_s, line))
 
-    def _hear_status(self, status: Status) -> None:
+    def _receive_status(self, status: Status) -> None:
         if not self._connected:
             self._shut_down = False
             self._offset_s = self._bench_s + self._clock() - self._heard_s - status["clock_s"]
@@ -150,11 +151,11 @@ def following(socket: Path, feed: Feed) -> Iterator[Feed]:
                     for message in daemon.subscribe():
                         if done.is_set():
                             return
-                        feed.hear(message)
+                        feed.receive(message)
             except BmsError as error:
-                feed.lose(str(error))
+                feed.lose_contact(str(error))
             except (KeyError, TypeError, ValueError, AttributeError) as error:
-                feed.lose(f"the daemon's status is not understood ({error!r}); is it from another release?")
+                feed.lose_contact(f"the daemon's status is not understood ({error!r}); is it from another release?")
             done.wait(_RETRY_S)
 
     threading.Thread(target=work, name="feed", daemon=True).start()

@@ -31,7 +31,7 @@ _GAP_S = 30.0
 
 
 class History:
-    """Safe for any thread."""
+    """The charts' readings. Any thread may use it."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
@@ -51,7 +51,7 @@ class History:
             self._count += 1
 
     def recall(self, run: Run, start_s: float, until_s: float) -> None:
-        """Put in front what a run that began at `start_s` has logged, from before the first `add` at `until_s`."""
+        """Prepend the logged scans of a run that began at `start_s`, up to the first live one at `until_s`."""
         rows = []
         with suppress(BmsError):
             for row in run.rows():

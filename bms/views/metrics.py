@@ -8,19 +8,19 @@ from prometheus_client.registry import Collector
 
 from bms.control.faults import FAULTS
 from bms.control.states import State
-from bms.views.feed import Heard
+from bms.views.feed import Snapshot
 from bms.wording.facts import time_left_s
 from bms.wording.phrases import Status
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
 
-def exposition(heard: Heard) -> bytes:
+def exposition(snapshot: Snapshot) -> bytes:
     """The body of /metrics."""
 
     class Bench(Collector):
         def collect(self) -> list[Metric]:
-            return [family for family in _families(heard) if family.samples]
+            return [family for family in _families(snapshot) if family.samples]
 
     registry = CollectorRegistry()
     registry.register(Bench())
@@ -32,7 +32,7 @@ def _gauge(name: str, meaning: str, value: float | None) -> Metric:
 
 
 def _each(name: str, meaning: str, label: str, values: Mapping[str, float | None] | list[float | None]) -> Metric:
-    """A list is labelled from 1."""
+    """One sample for each value of a list, labelled from 1."""
     family = GaugeMetricFamily(f"bms_{name}", meaning, labels=[label])
     for key, value in enumerate(values, 1) if isinstance(values, list) else values.items():
         if value is not None:
@@ -40,8 +40,8 @@ def _each(name: str, meaning: str, label: str, values: Mapping[str, float | None
     return family
 
 
-def _families(heard: Heard) -> Iterator[Metric]:
-    status = heard.status
+def _families(snapshot: Snapshot) -> Iterator[Metric]:
+    status = snapshot.status
     stale = {source: not status or status[source]["stale"] for source in ("scan", "supply")}
     yield _gauge("up", "1 while the daemon is heard from.", status is not None)
     yield _each("stale", "1 while there is no fresh reading.", "source", stale)

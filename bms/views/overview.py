@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from bms.files.text import printable
-from bms.views.feed import Heard
+from bms.views.feed import Snapshot
 from bms.wording.alerts import alerts, notes, strategy_details
 from bms.wording.events import blamed_cell
 from bms.wording.facts import MAIN_LABELS, UNKNOWN, Fact, main_facts, pack_title, state_badge
@@ -13,7 +13,7 @@ from bms.wording.phrases import Line, Status, duration, for_bench
 
 @dataclass(frozen=True)
 class Cell:
-    """A stale reading is None. `temp_c` is the hottest sensor that covers the cell; `remark` says why it has a tone."""
+    """One cell. A stale reading is None, `temp_c` is from its hottest sensor, and `remark` explains its tone."""
 
     number: int
     voltage_v: float | None
@@ -39,29 +39,29 @@ class Overview:
     events: list[tuple[str, Line]]
 
 
-def overview(heard: Heard) -> Overview:
-    """Gather the words for what was heard."""
-    status, last = heard.status, heard.last
-    events = [(f"{duration(heard.now_s - time_s)} ago", line) for time_s, line in reversed(heard.events)]
+def overview(snapshot: Snapshot) -> Overview:
+    """Gather the words for a snapshot."""
+    status, last = snapshot.status, snapshot.last
+    events = [(f"{duration(snapshot.now_s - time_s)} ago", line) for time_s, line in reversed(snapshot.events)]
     if status:
         state, facts, cells = state_badge(status), main_facts(status), _cells(status)
         urgent, other = ([alert.line() for alert in each] for each in (alerts(status), notes(status)))
     else:
         state, facts = Line("NO CONTACT", "stale"), [Fact(label, UNKNOWN, "", "stale") for label in MAIN_LABELS]
-        urgent, other = list(_absence(heard)), []
+        urgent, other = list(_no_contact_lines(snapshot)), []
         count = last["pack"]["cells"] if last else 0
         cells = [Cell(number, None, None, False, None, None, "", "stale") for number in range(1, count + 1)]
-    urgent = [Line(printable(for_bench(text, heard.config)), tone) for text, tone in urgent]
+    urgent = [Line(printable(for_bench(text, snapshot.config)), tone) for text, tone in urgent]
     other = [Line(printable(text), tone) for text, tone in other]
     pack = pack_title(last) if last else ""
     return Overview(state, pack, bool(last and last["simulated"]), urgent, facts, cells, other, events)
 
 
-def _absence(heard: Heard) -> Iterator[Line]:
-    last = heard.last
+def _no_contact_lines(snapshot: Snapshot) -> Iterator[Line]:
+    last = snapshot.last
     if last:
-        ago = f"{duration(heard.silent_s)} ago, in state {last['state']}"
-        if heard.shut_down:
+        ago = f"{duration(snapshot.silent_s)} ago, in state {last['state']}"
+        if snapshot.shut_down:
             yield Line(f"STALE: the daemon was shut down {ago}. It confirmed the supply off.", "warn")
         else:
             yield Line(f"STALE: the daemon was last heard {ago}.", "bad")
@@ -69,7 +69,7 @@ def _absence(heard: Heard) -> Iterator[Line]:
                 yield Line("The supply was not seen to go off. To make sure of it: bms safe-off", "bad")
         for fault in last["faults"]:
             yield Line(f"Latched at that time: {fault['name']}: {fault['message']}", "warn")
-    yield Line(f"Trying again: {heard.problem}", "warn")
+    yield Line(f"Trying again: {snapshot.problem}", "warn")
 
 
 def _cells(status: Status) -> list[Cell]:

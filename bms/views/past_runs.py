@@ -20,7 +20,7 @@ MAX_LISTED = 200
 
 
 class Health(NamedTuple):
-    """`picture` is a data URL, and empty until a run has measured the cells."""
+    """The pack's health. `picture` is a data URL, and empty until a run has measured the cells."""
 
     verdicts: list[str]
     picture: str
@@ -41,7 +41,7 @@ class PastRuns:
             folders, problem = {}, printable(f"cannot read {self._runs_dir}: {error.strerror}")
         runs = []
         for name in sorted(folders, key=lambda name: folders[name].name, reverse=True)[:MAX_LISTED]:
-            row = {"name": name, **_describe(folders[name], _stamp(folders[name], MANIFEST, SUMMARY))}
+            row = {"name": name, **_describe(folders[name], _fingerprint(folders[name], MANIFEST, SUMMARY))}
             if under_way and Path(under_way).name == folders[name].name:
                 row |= {"outcome": "under way", "reason": "", "tone": "busy"}
             runs.append(row)
@@ -56,12 +56,12 @@ class PastRuns:
             return None
         # One at a time: a long run takes memory, and matplotlib is not safe between threads.
         with self._drawing:
-            return _report(folder, _stamp(folder, SCANS, EVENTS, SUMMARY)) if folder else None
+            return _report(folder, _fingerprint(folder, SCANS, EVENTS, SUMMARY)) if folder else None
 
     def health(self, pack: str | None) -> Health:
-        """As `bms health`. That reads every run, so it is done again only when one has ended."""
+        """The result of `bms health`. That reads every run, so it is cached until another one ends."""
         try:
-            ended = tuple(_stamp(folder, SUMMARY) for folder in self._folders().values())
+            ended = tuple(_fingerprint(folder, SUMMARY) for folder in self._folders().values())
             with self._drawing:
                 return _health(self._runs_dir, pack, ended)
         except (InputError, OSError) as error:
@@ -70,12 +70,14 @@ class PastRuns:
     def _folders(self) -> dict[str, Path]:
         # `bms run --simulate --config` keeps its runs apart from the real bench's.
         parents = [parent for parent in (self._runs_dir, self._runs_dir / "simulated") if parent.exists()]
-        found = (folder for parent in parents for folder in parent.iterdir() if _stamp(folder, MANIFEST) != (None,))
+        found = (
+            folder for parent in parents for folder in parent.iterdir() if _fingerprint(folder, MANIFEST) != (None,)
+        )
         return {printable(folder.relative_to(self._runs_dir)): folder for folder in found}
 
 
-def _stamp(folder: Path, *names: str) -> tuple[object, ...]:
-    """Changes whenever one of these files does. None stands for a file that cannot be seen."""
+def _fingerprint(folder: Path, *names: str) -> tuple[object, ...]:
+    """A value that changes whenever one of these files does. None stands for a file that cannot be seen."""
     stamps: list[object] = []
     for name in names:
         try:

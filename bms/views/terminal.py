@@ -21,7 +21,7 @@ def screen(view: Overview, width: int, height: int, corner: str = "") -> Text:
     """At most `height` lines of `width`. `corner` goes at the top right."""
     head = [_header(view, width, corner)]
     facts = [_fact(fact) for fact in view.facts]
-    grids = [list(grid(view.cells, width)) for grid in (_roomy, _table, _bars)] if view.cells else [[]]
+    grids = [list(grid(view.cells, width)) for grid in (_detailed_cells, _table, _bars)] if view.cells else [[]]
     alerts = _cut(_wrap(view.alerts, width), max(height - 1 - len(facts) - len(grids[-1]), min(height - 1, 4)))
     room = height - 1 - len(alerts) - len(facts)
     cells = next((grid for grid in grids if len(grid) <= room), [])
@@ -88,7 +88,7 @@ def _legend(cells: Sequence[Cell], meaning: str, example: str = "") -> Text:
     return Text(f"{meaning}   {example}* bleeding" + f"  {example}! suspect" * flagged, "dim")
 
 
-def _roomy(cells: Sequence[Cell], width: int) -> Iterator[Text]:
+def _detailed_cells(cells: Sequence[Cell], width: int) -> Iterator[Text]:
     """Columns of cells, each with its distance from the mean and its temperature."""
     mean_v = fmean(cell.voltage_v or 0.0 for cell in cells)
     rows = -(-len(cells) // max((width + 2) // 26, 1))

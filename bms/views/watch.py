@@ -28,7 +28,7 @@ def watch(feed: Feed, console: Console) -> None:
     with suppress(KeyboardInterrupt), _keyboard() as keys, console.screen() as display:
         while True:
             # The clock is how a reader tells a frozen SSH link from a steady pack.
-            frame = screen(overview(feed.heard()), *console.size, f"{time.strftime('%H:%M:%S')}  q quits")
+            frame = screen(overview(feed.snapshot()), *console.size, f"{time.strftime('%H:%M:%S')}  q quits")
             if frame != shown:
                 display.update(shown := frame)
             if select.select(keys, [], [], _FRAME_S)[0] and os.read(keys[0], 1) in (b"q", b"Q", b""):

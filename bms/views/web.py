@@ -62,7 +62,7 @@ def _json(content: object) -> _Reply:
 
 
 class Dashboard(ThreadingTCPServer):
-    """Listens once made. Port 0 takes any free one."""
+    """The server, which listens as soon as it is made. Port 0 takes any free one."""
 
     allow_reuse_address = daemon_threads = True
     request_queue_size = 64
@@ -91,29 +91,29 @@ class Dashboard(ThreadingTCPServer):
         path, _, query = target.partition("?")
         asked = {key: values[0] for key, values in parse_qs(query).items()}
         if path == "/metrics":
-            return _Reply(metrics.exposition(self._feed.heard()), metrics.CONTENT_TYPE)
+            return _Reply(metrics.exposition(self._feed.snapshot()), metrics.CONTENT_TYPE)
         if path == "/api/now":
             return _json(self._now(asked.get("span", "")))
         if path == "/api/runs":
-            charge = (self._feed.heard().status or {}).get("charge") or {}
+            charge = (self._feed.snapshot().status or {}).get("charge") or {}
             return _json(self._runs.listing(charge.get("run")))
         if path == "/api/health":
-            last = self._feed.heard().last
+            last = self._feed.snapshot().last
             return _json(self._runs.health(last["pack"]["name"] if last else None)._asdict())
         if path == "/report":
             return self._report(asked.get("run", ""))
         return self._assets.get(path) or _refusal(HTTPStatus.NOT_FOUND, "There is no such page.")
 
     def handle_error(self, request: socket.socket | tuple[bytes, socket.socket], client_address: Any) -> None:
-        """A browser that hangs up is no news."""
+        """Report an error, unless it is only a browser that has hung up."""
         if not isinstance(sys.exception(), ConnectionError | TimeoutError):
             super().handle_error(request, client_address)
 
     def _now(self, span: str) -> dict[str, object]:
-        heard = self._feed.heard()
-        charge_s = 0.0 if heard.charge_start_s is None else (heard.now_s - heard.charge_start_s) * 1.02
+        snapshot = self._feed.snapshot()
+        charge_s = 0.0 if snapshot.charge_start_s is None else (snapshot.now_s - snapshot.charge_start_s) * 1.02
         span_s = _SPANS_S.get(span) or min(max(charge_s, _SPANS_S["10min"]), MAX_SPAN_S)
-        return {**asdict(overview(heard)), "span_s": span_s, "history": self._history.recent(heard.now_s, span_s)}
+        return {**asdict(overview(snapshot)), "span_s": span_s, "history": self._history.recent(snapshot.now_s, span_s)}
 
     def _report(self, name: str) -> _Reply:
         try:
@@ -126,7 +126,7 @@ class Dashboard(ThreadingTCPServer):
 
 
 class _Handler(BaseHTTPRequestHandler):
-    """Any method but these two is refused by the base class."""
+    """Answers GET and HEAD. The base class refuses any other method."""
 
     server: Dashboard
     timeout = 10.0
@@ -152,4 +152,4 @@ class _Handler(BaseHTTPRequestHandler):
     do_HEAD = do_GET
 
     def log_message(self, format: str, *args: Any) -> None:
-        """The page asks once a second, which is not worth a line."""
+        """Log nothing, since the page makes a request every second."""

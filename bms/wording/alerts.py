@@ -8,7 +8,7 @@ from bms.wording.phrases import OUTCOME_TONES, Line, Status, cell_ranges, durati
 
 
 class Alert(NamedTuple):
-    """`label` ends in a colon unless `text` begins with a fault's name."""
+    """One alert. `label` ends in a colon unless `text` begins with a fault's name."""
 
     label: str
     text: str
@@ -20,7 +20,7 @@ class Alert(NamedTuple):
 
 
 def alerts(status: Status, *, brief: bool = False) -> Iterator[Alert]:
-    """`brief` is for the reply to a command, whose readings and supply have yet to follow it."""
+    """Every alert. `brief` is for the reply to a command, which the readings and the supply have yet to reflect."""
     latched = [fault["name"] for fault in status["faults"]]
     if not (brief or status["state"] == "charging" or status["off_confirmed"] or status["manual_bleed"]):
         yield Alert("WARNING:", "the current or the bleed is NOT confirmed off; if this stays, check by hand", "bad")
@@ -51,7 +51,7 @@ def alerts(status: Status, *, brief: bool = False) -> Iterator[Alert]:
     if "outcome" in last and not (latched or brief):
         tone = "plain" if last["outcome"] == "fault" else OUTCOME_TONES.get(last["outcome"], "plain")
         yield Alert("Last run:", f"{last['outcome']} ({last['reason']})", tone)
-    # Those of a run that has ended matter most in the morning, as when a load is emptying the pack.
+    # An ended run's warnings are still shown, since a load that is emptying the pack matters next morning too.
     ended = [] if brief else last.get("warnings", [])
     yield from (Alert("Warning:", warning) for warning in status["warnings"])
     yield from (Alert("Warned:", warning) for warning in ended if warning not in status["warnings"])

@@ -54,12 +54,12 @@ def pack_title(status: Status) -> str:
 
 
 def main_facts(status: Status) -> list[Fact]:
-    """One for each of `MAIN_LABELS`."""
+    """One fact for each of `MAIN_LABELS`."""
     return [_current(status), _time_left(status), _charged(status), _voltages(status), _heat(status)]
 
 
 def further_facts(status: Status) -> Iterator[Fact]:
-    """For `bms ctl status`, which has no map of the cells."""
+    """More facts for `bms ctl status`, which has no map of the cells."""
     if status["state"] == "charging":
         yield Fact("Command", f"{status['set_current_a']:.3f} A, set by: {status['limit']}")
     for key in ("supply", "load"):

@@ -38,7 +38,7 @@ OUTCOME_TONES = {"complete": "good", "fault": "bad", "timeout": "warn", "interru
 
 
 class Line(NamedTuple):
-    """`tone` is "plain", "good", "busy", "warn", "bad" or "stale"."""
+    """A line of text. `tone` is "plain", "good", "busy", "warn", "bad" or "stale"."""
 
     text: str
     tone: str = "plain"

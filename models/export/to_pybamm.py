@@ -17,7 +17,7 @@ values["Initial SoC"] = 0.5
 model = pybamm.equivalent_circuit.Thevenin(options={{"number of rc elements": int(values["Number of RC elements"])}})
 model.events = [event for event in model.events if "SoC" not in event.name]
 sim = pybamm.Simulation(model, parameter_values=values)"""
-# The model puts a jig between cell and air. Cooled this much better than the cell, it stays at the ambient.
+# The model puts a jig between cell and air. Cooling it this much better than the cell keeps it at the ambient.
 _JIG_COOLING_RATIO = 1e4
 _LEAST_WIDTH_V = 1e-4
 _LEAST_C_RATE = 1e-5

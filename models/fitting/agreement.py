@@ -32,7 +32,7 @@ class Misfit:
 
     @property
     def is_poor(self) -> bool:
-        """Whether the user should be told."""
+        """Whether the fit is poor enough to warn of."""
         return self.judged_mv > _POOR_MV or abs(self.extra_resistance) > _OTHER_RESISTANCE
 
     def describe(self) -> str:
@@ -77,7 +77,7 @@ def outliers(misfits: list[Misfit]) -> list[Misfit]:
     return found
 
 
-def complaints(misfits: list[Misfit]) -> list[str]:
+def poor_fit_warnings(misfits: list[Misfit]) -> list[str]:
     """A sentence for each record that the model follows poorly. Raises UnusableError if it is of no use."""
     worst = {each.trace.name: each for each in sorted(misfits, key=lambda each: (each.is_poor, each.judged_mv))}
     found, far = [], off_temperature([each.trace for each in misfits])

@@ -16,7 +16,7 @@ _LONGEST = 3
 
 @dataclass(frozen=True)
 class ChargeCheck:
-    """Times count from the start of the current; the constant-current part ends on reaching `hold_v`."""
+    """A modelled and a measured charge. Times count from the start, and constant current ends at `hold_v`."""
 
     current_a: float
     hold_v: float
@@ -84,7 +84,7 @@ def _charge(cell: Cells, current_a: float, hold_v: float, cut_off_a: float, dt_s
 
 
 def _crossing_s(time_s: Floats, volts: Floats, end: int, hold_v: float) -> float:
-    """Rows may be a minute apart, so carry the last rise on to the hold."""
+    """When the voltage reached the hold, extrapolated from its last rise, since rows may be a minute apart."""
     earlier = min(end - 1, int(np.searchsorted(time_s, 0.97 * time_s[end])))
     rise_v = max(volts[end] - volts[earlier], 1e-6)
     extra_s = (hold_v - volts[end]) / rise_v * (time_s[end] - time_s[earlier])

@@ -23,7 +23,10 @@ _SODIUM_EMPTY_V = 2.35
 
 @dataclass(frozen=True)
 class Chemistry:
-    """A cell that has stood since its charge reads lower than one that is just reaching the top."""
+    """A family's typical curve, and the voltages by which a full or an empty cell is recognised.
+
+    `stood_full_v` is for a cell that has rested since its charge, and the higher `just_full_v` for one just charged.
+    """
 
     ocv_v: Curve
     stood_full_v: float
@@ -40,7 +43,7 @@ class Chemistry:
         return cls(curve, top_v - 0.05, top_v - 0.01, float(cell.ocv_at(0.015)), cell)
 
     def soc_at(self, rest_v: Floats) -> Floats:
-        """Where a typical cell would be."""
+        """The state of charge of a typical cell that rests at these voltages."""
         return np.asarray(np.interp(rest_v, self.ocv_v.values, self.ocv_v.soc))
 
 
@@ -95,7 +98,7 @@ def limits_for(chemistry: Chemistry, full_rest_v: float) -> tuple[ChemistryName 
 
 
 def _by_range(traces: list[Trace], step_ohm: float) -> Chemistry | None:
-    """Titanate and sodium-ion cells hold much charge at voltages where the others are empty.
+    """Recognise titanate and sodium-ion cells, which hold much charge at voltages where the others are empty.
 
     Their limits are kept within the voltages that the records reached, since makers differ.
     """
@@ -113,7 +116,7 @@ def _by_range(traces: list[Trace], step_ohm: float) -> Chemistry | None:
 
 
 def _by_plateau(traces: list[Trace], step_ohm: float) -> Chemistry | None:
-    """Only LiFePO4 stays level near 3.3 V; the others are steep there. Raises UnusableError."""
+    """Recognise LiFePO4, the only chemistry that stays level near 3.3 V. Raises UnusableError."""
     level, high = [], []
     for trace in traces:
         soc, rest_v = binned(trace.net_ah / trace.rated_ah, trace.voltage_v - step_ohm * trace.current_a)
@@ -131,6 +134,6 @@ def _by_plateau(traces: list[Trace], step_ohm: float) -> Chemistry | None:
 
 
 def binned(soc: Floats, volts: Floats) -> tuple[Floats, Floats]:
-    """The mean of each in every 1 % of charge."""
+    """The mean state of charge and voltage in every 1 % of charge."""
     _, bins, counts = np.unique(np.round(soc, 2), return_inverse=True, return_counts=True)
     return np.bincount(bins, soc) / counts, np.bincount(bins, volts) / counts

@@ -28,7 +28,7 @@ _LEAST_SLOPE_V = 0.02
 _LEAST_END_SLOPE_V = 1.0
 _POLYNOMIAL_ORDER = 7
 # A dynamic profile excites every time scale at once, and a charge is what the model is mostly asked to predict.
-# A slow test is the least to be trusted: see `Placed`.
+# A slow test is the least to be trusted: see `PlacedTrace`.
 _KIND_WEIGHTS = {Kind.DYNAMIC: 5.0, Kind.CHARGE: 2.0, Kind.SLOW: 0.5}
 _NOISE_MV = 15.0
 _FULL_PULL_MV = 8.0
@@ -38,33 +38,35 @@ _WIDTH_SLOPE_COST = 0.5
 
 
 class Circuit:
-    """The unknowns, all in mV: the OCV's first value and its rises; each resistance's drop at 1C; the offsets of
-    pulse tests far from room temperature; the hysteresis.
+    """The linear least-squares problem for the equivalent circuit's curves.
+
+    Its unknowns, all in mV, are the OCV's first value and its rises, each resistance's drop at 1C, the offsets of pulse
+    tests far from room temperature, and the hysteresis.
     """
 
     def __init__(self, axis: Axis, structure: Structure) -> None:
         self.axis, self.structure = axis, structure
         traces = [each.trace for each in axis.placed]
         self.samples = samples = Samples(traces)
-        self._coldness = 1.0 / (samples.temp_c + ZERO_CELSIUS_K) - 1.0 / REFERENCE_K
+        self._inverse_temp_offset = 1.0 / (samples.temp_c + ZERO_CELSIUS_K) - 1.0 / REFERENCE_K
         counts = np.bincount(samples.owner)
         # Records of one kind share its weight, however densely they were logged, and those far from room temperature
-        # share another. A scrap counts for less.
+        # share another. A record of under 100 samples counts for less.
         far = off_temperature(traces)
         _, kind = np.unique([f"{t.kind} {t in far}" for t in traces], return_inverse=True)
         share = np.minimum(counts / 100.0, 1.0)
         share *= [_KIND_WEIGHTS.get(trace.kind, 1.0) for trace in traces] / np.maximum(np.bincount(kind, share), 1.0)[
             kind
         ]
-        self._even = (share / counts / share.sum())[samples.owner]
-        self._weight = np.sqrt(self._even)
+        self._base_weight = (share / counts / share.sum())[samples.owner]
+        self._weight = np.sqrt(self._base_weight)
         # A cold cell has not settled by the end of a rest. Its pulses show resistance, but must not bend the OCV.
         self._offset_rows = [samples.owner == traces.index(t) for t in far if t.kind == Kind.PULSES]
-        # A few mV in a slow test would pass for a huge resistance, so it only borrows the one that other records show.
+        # At a slow test's tiny current, a few mV would look like a huge resistance, so it uses the other records'.
         trickle = np.array([trace.slow and not trace.has_pulses for trace in traces])
-        self._borrowing = (trickle & ~trickle.all())[samples.owner]
+        self._uses_others_resistance = (trickle & ~trickle.all())[samples.owner]
         self._resistances = slice(len(_OCV_SOC), len(_OCV_SOC) + len(_OHM_SOC) * (structure.pairs + 1))
-        self._measured_mv = 1e3 * (samples.voltage_v - self._borrowing * axis.step_ohm * samples.current_a)
+        self._measured_mv = 1e3 * (samples.voltage_v - self._uses_others_resistance * axis.step_ohm * samples.current_a)
         self._prior, self._prior_mv, self._least_mv = _priors(structure, axis, len(self._offset_rows))
         self._locate()
 
@@ -74,7 +76,7 @@ class Circuit:
         design = self._design(shape, self._bases)
         values = self._solve(design, shape)
         errors_mv = self._weight * (design @ values - self._measured_mv)
-        return np.concatenate([errors_mv, self._prior_rows(shape) @ values - self._prior_mv, shape.unusual_mv()])
+        return np.concatenate([errors_mv, self._prior_rows(shape) @ values - self._prior_mv, shape.prior_costs_mv()])
 
     def align(self, position: Floats) -> None:
         """One Gauss-Newton step in where each trace lies on the axis. Stretches that fit badly then count for less."""
@@ -97,11 +99,11 @@ class Circuit:
         for each, shift in zip(axis.placed, np.split(shifts, np.cumsum([m.shape[1] for m in moves])), strict=False):
             each.start += shift[0]
             each.errors += shift[1:]
-        self._reweigh(design @ values - self._measured_mv)
-        if self._borrowing.any():
+        self._downweight_poor_fits(design @ values - self._measured_mv)
+        if self._uses_others_resistance.any():
             drop_mv = np.hstack(self._drops(shape, self._bases[1])) @ values[self._resistances]
-            self._measured_mv = 1e3 * samples.voltage_v - self._borrowing * drop_mv
-        axis.regauge()
+            self._measured_mv = 1e3 * samples.voltage_v - self._uses_others_resistance * drop_mv
+        axis.rescale()
         self._locate()
 
     def parts(self, position: Floats) -> tuple[Curve, Resistance, tuple[RcPair, ...], Hysteresis | None]:
@@ -134,7 +136,7 @@ class Circuit:
         (ocv, ohm, width), samples, axis = bases, self.samples, self.axis
         blocks = [ocv, *self._drops(shape, ohm)]
         for block in blocks[1:]:
-            block[self._borrowing] = 0.0
+            block[self._uses_others_resistance] = 0.0
         blocks += [hats(self._soc, _OFFSET_SOC) * rows[:, None] for rows in self._offset_rows]
         if shape.rate_per_soc:
             starts = np.array([likely_hysteresis(each.start) for each in axis.placed])
@@ -143,7 +145,9 @@ class Circuit:
 
     def _drops(self, shape: Shape, ohm: Floats) -> list[Floats]:
         """The columns of the series resistance, then those of each pair."""
-        series, *pairs = (np.exp(k.at(self._soc) * self._coldness) / self.axis.rated_ah for k in shape.activation_k)
+        series, *pairs = (
+            np.exp(k.at(self._soc) * self._inverse_temp_offset) / self.axis.rated_ah for k in shape.activation_k
+        )
         lagged = (
             self.samples.pair_v(tau_s.at(self._soc), ohm * pair[:, None])
             for tau_s, pair in zip(shape.tau_s, pairs, strict=True)
@@ -152,7 +156,7 @@ class Circuit:
 
     def _solve(self, design: Floats, shape: Shape) -> Floats:
         weighted, prior = design * self._weight[:, None], self._prior_rows(shape)
-        # Each series resistance is a part that the first pair calls for, plus a positive rest.
+        # The series resistance is solved for as its excess over `least_series_share`, which keeps a hold stable.
         knots = np.flatnonzero(_OHM_SOC >= _HELD_SOC)
         series, needed = len(_OCV_SOC) + knots, shape.least_series_share(_OHM_SOC[knots])
         pair, prior = series + len(_OHM_SOC), prior.copy()
@@ -163,7 +167,7 @@ class Circuit:
         return values
 
     def _prior_rows(self, shape: Shape) -> Floats:
-        """Hysteresis that takes much charge to turn cannot show a width that changes within that charge."""
+        """The priors. A slow hysteresis cannot show a quick change in its width, so such a change costs more."""
         if not shape.rate_per_soc:
             return self._prior
         slopes = np.diff(_HYSTERESIS_SHARED, axis=0) / np.diff(_HYSTERESIS_SOC)[:, None]
@@ -173,7 +177,7 @@ class Circuit:
         return rows
 
     def _placement_priors(self, moves: list[Floats]) -> tuple[Floats, Floats]:
-        """Short steps, small errors of count, and a pull to SOC 1 on a full cell that fades if the data disagree."""
+        """Priors that favour small shifts, small errors of count, and SOC 1 for a full cell unless data disagree."""
         blocks, targets = [], []
         for each, move in zip(self.axis.placed, moves, strict=True):
             unit = np.eye(move.shape[1])
@@ -187,18 +191,18 @@ class Circuit:
             targets += wanted
         return block_diag(*blocks), np.concatenate(targets)
 
-    def _reweigh(self, errors_mv: Floats) -> None:
-        """The model cannot follow a nearly empty or very cold cell closely; that must not spoil the rest."""
+    def _downweight_poor_fits(self, errors_mv: Floats) -> None:
+        """Weigh down what the model cannot follow, such as a nearly empty or very cold cell, to protect the rest."""
         band = np.searchsorted(_LOW_BANDS_SOC, self._soc)
         _, group, counts = np.unique(
             self.samples.owner + band * len(self.axis.placed), return_inverse=True, return_counts=True
         )
-        weights = self._even / np.hypot(np.sqrt(np.bincount(group, errors_mv**2) / counts), _NOISE_MV)[group]
+        weights = self._base_weight / np.hypot(np.sqrt(np.bincount(group, errors_mv**2) / counts), _NOISE_MV)[group]
         self._weight = np.sqrt(weights / weights.sum())
 
 
 def curve(soc: Floats, values: Floats) -> Curve:
-    """A curve without digits that mean nothing."""
+    """A curve rounded to six significant digits."""
     return Curve(soc=tuple(soc.tolist()), values=tuple(float(f"{value:.6g}") for value in values.round(9)))
 
 
@@ -212,7 +216,7 @@ def _bases(soc: Floats) -> tuple[Floats, Floats, Floats]:
 
 
 def _priors(structure: Structure, axis: Axis, offsets: int) -> tuple[Floats, Floats, Floats]:
-    """(rows, what each should equal, the least value of each unknown)."""
+    """The priors' rows, the value that each row should have, and the lower bound of each unknown."""
     typical_v, step_mv = axis.chemistry.ocv_v.at(_OCV_SOC), 1e3 * axis.step_ohm * axis.rated_ah
     widths = np.diff(_OCV_SOC)
     slopes = np.eye(len(_OCV_SOC))[1:] / widths[:, None]

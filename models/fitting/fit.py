@@ -1,4 +1,4 @@
-"""From records to a cell model."""
+"""Fits a cell model to measured records, by calling the other modules in order."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -8,10 +8,10 @@ import numpy as np
 from models.base import Floats
 from models.cell import CellModel, FittedRange
 from models.chemistries import cold_table
-from models.fitting.agreement import Misfit, complaints, misfit, outliers
+from models.fitting.agreement import Misfit, misfit, outliers, poor_fit_warnings
 from models.fitting.chemistry import limits_for
 from models.fitting.circuit import Circuit
-from models.fitting.notes import assumptions, capacity_doubt, limit_notes
+from models.fitting.notes import assumptions, capacity_mismatch, limit_notes
 from models.fitting.placement import Axis
 from models.fitting.screening import needless_slow_tests, split
 from models.fitting.shape import TEMPERATURES_APART_K, Structure
@@ -26,7 +26,7 @@ from models.record import Record
 OPTIMISERS: dict[str, Optimiser] = {
     "least-squares": LeastSquares(),
     "pso": Pso(),
-    # Li et al. give no reach, so each has the one that did best on a shifted sphere.
+    # Li et al. give no mating reach, so each variant has the one that did best on a shifted sphere function.
     "bmo": Bmo(reach=0.5),
     "ibmo": Bmo(improved=True, reach=0.2),
 }
@@ -34,7 +34,7 @@ POPULATION = 12
 DEFAULT_CHARGE_C_RATE = 0.5
 _MAX_TRACES = 200
 _LEAST_ROWS = 30
-_ALIGNMENTS = (20, 4)
+_ALIGNMENTS_BEFORE_SEARCH, _ALIGNMENTS_AFTER_SEARCH = 20, 4
 _MOST_REFITS = 2
 
 Progress = Callable[[float, str], None]
@@ -107,15 +107,15 @@ def fit_cell(
         notes.append(f"{trace.name}: the slow test {where} was left out, since another record shows the curve better")
     attempt, warnings = _fit_traces(traces, options, progress), []
     for _ in range(_MOST_REFITS):
-        if not (spoilers := outliers(attempt.misfits)):
+        if not (disagreeing := outliers(attempt.misfits)):
             break
-        rest = [trace for trace in traces if trace not in [each.trace for each in spoilers]]
+        rest = [trace for trace in traces if trace not in [each.trace for each in disagreeing]]
         try:
             attempt, traces = _fit_traces(rest, options, progress), rest
         except UnusableError:
             break
-        warnings += [_left_out(each, rest) for each in spoilers]
-    warnings += complaints(attempt.misfits)
+        warnings += [_left_out(each, rest) for each in disagreeing]
+    warnings += poor_fit_warnings(attempt.misfits)
     model, socs, circuit = attempt.model, attempt.socs, attempt.circuit
     progress(0.95, "temperature")
     # Reversible heat changes sign with the current, which is all that tells it from the losses.
@@ -145,8 +145,8 @@ def _traces(
         traces = [part for trace in whole for part in split(trace) if not part.resting.all() and np.ptp(part.time_s)]
         if not traces:
             notes.append(f"{record.name}: no current above C/100 flows in it, so it was left out")
-        elif twin := next((earlier for earlier in records[:index] if _same(earlier, record)), None):
-            notes.append(f"{record.name}: it holds the same rows as {twin.name}, so it was used once")
+        elif duplicate := next((earlier for earlier in records[:index] if _same(earlier, record)), None):
+            notes.append(f"{record.name}: it holds the same rows as {duplicate.name}, so it was used once")
             traces = []
         elif len(traces) > 1:
             why = "holes in the log hide charge" if len(whole) > 1 else "it holds several tests or slow cycles"
@@ -158,16 +158,16 @@ def _traces(
 def _fit_traces(traces: list[Trace], options: FitOptions, progress: Progress) -> _Attempt:
     circuit = set_up(traces, options, progress)
     position, cost_mv = search(circuit, options, progress)
-    for _ in range(_ALIGNMENTS[1]):
+    for _ in range(_ALIGNMENTS_AFTER_SEARCH):
         circuit.align(position)
     axis = circuit.axis
     socs = {each.trace: each.soc(axis.capacity_ah) for each in axis.placed}
     ocv_v, series, pairs, hysteresis = circuit.parts(position)
     capacity_ah = float(f"{axis.capacity_ah:.5g}")
     fitted = _fitted_range(socs)
-    doubt = capacity_doubt(axis, ocv_v, fitted)
+    mismatch = capacity_mismatch(axis, ocv_v, fitted)
     # Too large a rating must not raise the current that the governor trusts.
-    trusted_ah = min(options.rated_ah, doubt.likely_ah) if doubt else options.rated_ah
+    trusted_ah = min(options.rated_ah, mismatch.likely_ah) if mismatch else options.rated_ah
     sheet = options.datasheet
     max_charge_a = options.max_charge_a or (
         sheet.max_charge_a if sheet else float(f"{DEFAULT_CHARGE_C_RATE * trusted_ah:.4g}")
@@ -194,14 +194,14 @@ def _fit_traces(traces: list[Trace], options: FitOptions, progress: Progress) ->
         **vars(assumed_thermal(capacity_ah)),
     )
     misfits = [misfit(model, trace, soc) for trace, soc in socs.items()]
-    return _Attempt(model, circuit, socs, misfits, cost_mv, doubt.note if doubt else None)
+    return _Attempt(model, circuit, socs, misfits, cost_mv, mismatch.note if mismatch else None)
 
 
-def _left_out(spoiler: Misfit, rest: list[Trace]) -> str:
-    trace, names = spoiler.trace, dict.fromkeys(each.name for each in rest)
+def _left_out(outlier: Misfit, rest: list[Trace]) -> str:
+    trace, names = outlier.trace, dict.fromkeys(each.name for each in rest)
     part = f" from {trace.time_s[0]:,.0f} to {trace.time_s[-1]:,.0f} s" if trace.name in names else ""
     others = ", ".join("the rest of it" if name == trace.name else name for name in names)
-    return f"{trace.name}{part} disagrees with {others:.300}, and was left out: {spoiler.describe()}"
+    return f"{trace.name}{part} disagrees with {others:.300}, and was left out: {outlier.describe()}"
 
 
 def set_up(traces: list[Trace], options: FitOptions, progress: Progress) -> Circuit:
@@ -223,8 +223,8 @@ def set_up(traces: list[Trace], options: FitOptions, progress: Progress) -> Circ
     hysteresis = options.hysteresis and _both_ways(traces)
     structure = Structure(options.pairs, hysteresis, activation, options.polynomial, least_tau_s, rough)
     circuit = Circuit(Axis(traces, options.datasheet), structure)
-    for done in range(_ALIGNMENTS[0]):
-        progress(0.2 * done / _ALIGNMENTS[0], "lining up the records")
+    for done in range(_ALIGNMENTS_BEFORE_SEARCH):
+        progress(0.2 * done / _ALIGNMENTS_BEFORE_SEARCH, "lining up the records")
         circuit.align(np.full(structure.dimensions, 0.5))
     return circuit
 

@@ -18,11 +18,11 @@ MOST_OF_RATED = 1.4
 
 
 @dataclass(eq=False)
-class Placed:
-    """SOC = `start` + (net charge + `errors` · `error_ah`) / capacity.
+class PlacedTrace:
+    """A trace and its place on the axis: SOC = `start` + (net charge + `errors` · `error_ah`) / capacity.
 
-    A slow test lasts days, and is often of another cell or age, so its charge may not match its discharge, nor either
-    the other records. `full_row` is where the cell seems to be full, if anywhere.
+    A slow test lasts days, and is often of another cell or age, so its count of charge may be off. `error_ah` holds the
+    charge in and out, and `errors` their fitted relative errors. `full_row` is where the cell seems to be full.
     """
 
     trace: Trace
@@ -37,7 +37,10 @@ class Placed:
 
 
 class Axis:
-    """SOC 1 is a full charge and 0 an empty cell, where the records show them. Otherwise the rated capacity holds."""
+    """The state-of-charge axis that all traces share.
+
+    1 is a full charge and 0 an empty cell, where the records show them. Otherwise it spans the rated capacity.
+    """
 
     def __init__(self, traces: list[Trace], datasheet: CellModel | None = None) -> None:
         self.rated_ah = self.capacity_ah = traces[0].rated_ah
@@ -46,14 +49,14 @@ class Axis:
         for trace in traces:
             _check_capacity(trace, self.chemistry)
         hold_v = max(float(np.quantile(self._rest_v(trace), 0.99)) for trace in traces) - 0.08
-        yardstick = any(_is_wide(trace) and not trace.slow for trace in traces)
-        self.placed = [_unplaced(trace, hold_v, rescale=yardstick) for trace in traces]
+        has_wide_fast_trace = any(_is_wide(trace) and not trace.slow for trace in traces)
+        self.placed = [_initial_placement(trace, hold_v, rescale=has_wide_fast_trace) for trace in traces]
         self.measured = False
         self._place()
-        self.regauge()
+        self.rescale()
 
-    def regauge(self) -> None:
-        """Stretch and shift the axis so that its ends mean what they should."""
+    def rescale(self) -> None:
+        """Stretch and shift the axis so that 1 is the full cell and 0 the empty one."""
         socs = {each: each.soc(self.capacity_ah) for each in self.placed}
         lowest, highest = min(soc.min() for soc in socs.values()), max(soc.max() for soc in socs.values())
         full = [soc[each.full_row] for each, soc in socs.items() if each.full_row is not None]
@@ -77,7 +80,7 @@ class Axis:
         return trace.voltage_v - self.step_ohm * trace.current_a
 
     def _place(self) -> None:
-        """A first guess: the widest trace against a typical curve, and the rest against the widest."""
+        """Guess where each trace starts: the widest by a typical curve, and the rest by the widest."""
         typical = self.chemistry
         ocv = np.array(typical.ocv_v.soc), np.array(typical.ocv_v.values)
         widest, *others = sorted(self.placed, key=lambda each: (not each.trace.slow, -np.ptp(each.trace.net_ah)))
@@ -121,7 +124,7 @@ def _check_capacity(trace: Trace, chemistry: Chemistry) -> None:
         )
 
 
-def _unplaced(trace: Trace, hold_v: float, *, rescale: bool) -> Placed:
+def _initial_placement(trace: Trace, hold_v: float, *, rescale: bool) -> PlacedTrace:
     error_ah = np.empty((len(trace.time_s), 0))
     if trace.slow:
         moved_ah = np.diff(trace.net_ah, prepend=0.0)
@@ -130,7 +133,7 @@ def _unplaced(trace: Trace, hold_v: float, *, rescale: bool) -> Placed:
         if rescale or min(in_ah[-1], -out_ah[-1]) > _WIDE * trace.rated_ah:
             error_ah = np.column_stack([in_ah, out_ah] if rescale else [in_ah])
     full = trace.full_rows(hold_v)
-    return Placed(trace, 0.0, int(full[0]) if len(full) else None, error_ah, np.zeros(error_ah.shape[1]))
+    return PlacedTrace(trace, 0.0, int(full[0]) if len(full) else None, error_ah, np.zeros(error_ah.shape[1]))
 
 
 def _step_ohm(traces: list[Trace]) -> float:
@@ -139,17 +142,19 @@ def _step_ohm(traces: list[Trace]) -> float:
     jump_v, jump_a, low_v, dt_s = np.hstack([np.array(c)[:, t.steps - 1] for c, t in zip(columns, traces, strict=True)])
     if not len(jump_a):
         raise UnusableError("the current never steps, so resistance cannot be told from OCV: add a record with a rest")
-    # A voltage hold's falling current moves no voltage.
+    # Steps that move no voltage, as when the current falls in a voltage hold, say nothing about resistance.
     empty_v = min(LAYERED_OXIDE.empty_v, float(np.median(low_v)) - 0.15)
-    telling = (np.minimum(low_v, low_v + jump_v) > empty_v) & (np.abs(jump_v) > 0.002)
+    informative = (np.minimum(low_v, low_v + jump_v) > empty_v) & (np.abs(jump_v) > 0.002)
     typical_ohm = TYPICAL_1C_DROP_V / traces[0].rated_ah
-    if not telling.any():
+    if not informative.any():
         return typical_ohm
-    ohm = float(np.quantile((jump_v / jump_a)[telling], 0.5, weights=jump_a[telling] ** 2, method="inverted_cdf"))
+    ohm = float(
+        np.quantile((jump_v / jump_a)[informative], 0.5, weights=jump_a[informative] ** 2, method="inverted_cdf")
+    )
     if ohm <= 0:
         raise UnusableError("the voltage does not rise with the charging current: check the current's sign")
-    # By a row that comes late, the pairs and the OCV have moved too, so it gives only an upper bound.
-    return ohm if (dt_s[telling] <= QUICK_STEP_S).any() else min(ohm, typical_ohm)
+    # If the row after a step comes late, the RC pairs and the OCV have moved too, so it gives only an upper bound.
+    return ohm if (dt_s[informative] <= QUICK_STEP_S).any() else min(ohm, typical_ohm)
 
 
 def _rough_ocv(soc: Floats, rest_v: Floats, typical_v: Curve) -> tuple[Floats, Floats]:

@@ -29,7 +29,7 @@ def before(values: Floats) -> Floats:
 
 
 def likely_hysteresis(soc: float) -> float:
-    """A nearly full cell was last charged, and a nearly empty one last discharged. In between, nobody knows."""
+    """The state to start from: last charged if nearly full, last discharged if nearly empty, and otherwise 0."""
     return 1.0 if soc > 0.9 else -1.0 if soc < 0.25 else 0.0
 
 
@@ -47,7 +47,7 @@ def replay_voltage(model: CellModel, trace: Trace, soc: Floats, hysteresis: floa
 
 
 def loss_w(model: CellModel, trace: Trace, soc: Floats, voltage_v: Floats) -> Floats:
-    """Irreversible heat in each interval. Rows can be minutes apart, so only an interval's own end speaks for it."""
+    """The irreversible heat in each interval, from the voltage at its end, since rows can be minutes apart."""
     return trace.drive_a * (voltage_v - model.ocv_at(soc))
 
 

@@ -30,7 +30,7 @@ class _Spans:
 
 
 class Samples:
-    """Dense just after each change of current, sparse in a rest, and never far apart in charge."""
+    """The sampled rows: dense just after each change of current, sparse in a rest, and never far apart in charge."""
 
     def __init__(self, traces: list[Trace]) -> None:
         most = min(_MOST_FROM_ONE, max(_MOST_SAMPLES // len(traces), 200))

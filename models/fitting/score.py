@@ -17,7 +17,7 @@ _SETTLED_S = 600.0
 _QUIET_S = 1800.0
 _QUIET_C_RATE = 0.11
 _FULL_WITHIN_V = 0.1
-_START_DOUBT_V = 0.01
+_START_UNCERTAINTY_V = 0.01
 # A model that was fitted on discharges alone has their curve, and a cell that was just charged rests this far above it.
 _JUST_CHARGED_V = 0.06
 
@@ -78,16 +78,16 @@ def score_record(
     scored = trace.time_s >= from_s
     if score_from_s is None and start_soc is None:
         scored[: _opening_charge_rows(model, trace)] = False
-    start_from, row, doubt_v = "the value given", 0, 0.0
+    start_from, row, uncertainty_v = "the value given", 0, 0.0
     if start_soc is None:
         row, start_from = _anchor(model, trace, int(scored.argmax()))
-        start_soc, doubt_v = _start_soc(model, trace.head(row + 1)), _START_DOUBT_V
+        start_soc, uncertainty_v = _start_soc(model, trace.head(row + 1)), _START_UNCERTAINTY_V
         if model.hysteresis and not likely_hysteresis(start_soc):
-            doubt_v += float(model.hysteresis.half_width_v.at(start_soc))
+            uncertainty_v += float(model.hysteresis.half_width_v.at(start_soc))
         if _starts_full(model, trace, row, start_soc):
             start_soc, start_from = 1.0, f"{start_from}, which is that of a full cell"
     soc = start_soc + trace.net_ah / model.capacity_ah
-    low, high = model.soc_at(model.ocv_at(soc[row]) + np.array([-doubt_v, doubt_v])).tolist()
+    low, high = model.soc_at(model.ocv_at(soc[row]) + np.array([-uncertainty_v, uncertainty_v])).tolist()
     voltage_v = replay_voltage(model, trace, soc, likely_hysteresis(start_soc))
     temp_c, ambient_from, ambient = None, None, trace.temp_c
     if trace.cell_c is not None:
@@ -148,7 +148,7 @@ def _starts_full(model: CellModel, trace: Trace, row: int, start_soc: float) -> 
 
 
 def _ambient(trace: Trace) -> tuple[Floats, str]:
-    """A chamber's sensor and the cell's seldom agree, so the cell's own settled reading comes first."""
+    """The ambient and its source. The cell's settled reading comes first, as a chamber's sensor seldom agrees."""
     busy = np.abs(trace.current_a) > _QUIET_C_RATE * trace.rated_ah
     quiet_s = trace.time_s - np.maximum.accumulate(np.where(busy, trace.time_s, trace.time_s[0]))
     row = int(quiet_s.argmax())

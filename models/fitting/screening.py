@@ -16,12 +16,12 @@ _LEAST_PART_ROWS = 3
 
 
 def split(trace: Trace) -> list[Trace]:
-    """Part a trace where tests were pasted together, and a slow test after each cycle.
+    """Split a trace where tests were pasted together, and a slow test after each cycle.
 
     Over the days that a slow cycle takes, a small error of current or a top-up that was not logged adds up.
     """
-    parts = _cut(trace, _leaps(trace))
-    return [cycle for part in parts for cycle in (_cut(part, _turns(part)[1::2]) if part.slow else [part])]
+    parts = _cut(trace, _voltage_jumps(trace))
+    return [cycle for part in parts for cycle in (_cut(part, _turning_rows(part)[1::2]) if part.slow else [part])]
 
 
 def needless_slow_tests(traces: list[Trace]) -> list[Trace]:
@@ -60,7 +60,7 @@ def _cut(trace: Trace, rows: Rows) -> list[Trace]:
     )
 
 
-def _leaps(trace: Trace) -> Rows:
+def _voltage_jumps(trace: Trace) -> Rows:
     """Rows at which the voltage moves to a new level, with neither a change of current nor any charge to explain it."""
     move_v = np.abs(np.diff(trace.voltage_v))
     if len(move_v) < 5:
@@ -74,7 +74,7 @@ def _leaps(trace: Trace) -> Rows:
     return np.flatnonzero((move_v > np.maximum(_LEAP_V, _LEAP_RATIO * around_v)) & ~stepped & ~counted & ~paused) + 1
 
 
-def _turns(trace: Trace) -> Rows:
+def _turning_rows(trace: Trace) -> Rows:
     """The last row before each change between a long discharge and a long charge."""
     soc, turns, way, furthest = (trace.net_ah / trace.rated_ah).tolist(), [], 0.0, 0
     for row, now in enumerate(soc):

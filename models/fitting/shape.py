@@ -19,12 +19,12 @@ _RATE_BOUNDS = (3.0, 300.0)
 _ACTIVATION_SOC = ((0.1, 0.35), (0.15, 0.5), (0.0,))
 _FIRST_TAU_SOC = (0.05, 0.15)
 _TAU_RATIO_MV = 0.1
-_HOTTEST_COLDNESS = 1 / (ZERO_CELSIUS_K + 45.0) - 1 / REFERENCE_K
+_INVERSE_TEMP_OFFSET_AT_45_C = 1 / (ZERO_CELSIUS_K + 45.0) - 1 / REFERENCE_K
 
 
 @dataclass(frozen=True)
 class Shape:
-    """Activations are for the series resistance, then each pair."""
+    """The nonlinear parameters. `activation_k` is for the series resistance, and then for each RC pair."""
 
     tau_s: list[Curve]
     activation_k: list[Curve]
@@ -33,9 +33,11 @@ class Shape:
     def least_series_share(self, soc: Floats) -> Floats:
         """The series resistance, as a share of the first pair's, under which a hold stepped each second oscillates."""
         gap_k = self.activation_k[1].at(soc) - self.activation_k[0].at(soc)
-        return np.asarray(np.tanh(0.5 / self.tau_s[0].at(soc)) * np.exp(np.maximum(gap_k * _HOTTEST_COLDNESS, 0)))
+        return np.asarray(
+            np.tanh(0.5 / self.tau_s[0].at(soc)) * np.exp(np.maximum(gap_k * _INVERSE_TEMP_OFFSET_AT_45_C, 0))
+        )
 
-    def unusual_mv(self) -> Floats:
+    def prior_costs_mv(self) -> Floats:
         """Small costs that settle what the records leave open, such as how a slow pair follows temperature."""
         activations_k = np.concatenate([each.values for each in self.activation_k])
         tau_ratio = np.diff(np.log(self.tau_s[0].values))
@@ -60,7 +62,7 @@ class Structure:
         return self.pairs + 1 + self.activation * sum(map(len, _ACTIVATION_SOC[: self.pairs + 1])) + self.hysteresis
 
     def shape(self, position: Floats) -> Shape:
-        """Read a position in the unit cube."""
+        """The parameters that an optimiser's position in the unit cube stands for."""
         places = iter(position.tolist())
 
         def ratio(low: float, high: float) -> float:

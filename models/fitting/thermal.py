@@ -46,7 +46,7 @@ def fit_thermal(model: CellModel, placed: list[tuple[Trace, Floats]], *, entropi
     if not logs:
         return None
     shared = 1 + entropic * len(_ENTROPIC_SOC)
-    # In kelvin for each unknown: the entropic curve is smooth and small; a record's own two are nearly free.
+    # The priors, in kelvin, keep the entropic curve smooth and small, and leave each record's two offsets nearly free.
     unit = np.eye(shared)[1:]
     prior = block_diag(np.vstack([0.002 * unit, 0.004 * np.diff(unit, axis=0)]), 0.01 * np.eye(2 * len(logs)))
 

@@ -119,7 +119,7 @@ class Trace:
         flowing_a = self.current_a[~resting]
         return Kind.CHARGE if (flowing_a > 0).all() else Kind.DISCHARGE if (flowing_a < 0).all() else Kind.CYCLE
 
-    def ambient_doubts(self) -> list[str]:
+    def ambient_warnings(self) -> list[str]:
         """A sentence if the cell never comes near the temperature that its surroundings are said to have."""
         if self.cell_c is None or self.ambient_c is None or np.abs(self.cell_c - self.ambient_c).min() < _FAR_K:
             return []

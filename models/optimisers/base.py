@@ -49,7 +49,7 @@ class Optimiser(Protocol):
     def __call__(self, problem: Problem, search: Search, /) -> Result: ...
 
 
-class Tally:
+class SearchState:
     """The bookkeeping of one search: its random numbers, its budget and the best position so far."""
 
     def __init__(self, problem: Problem, search: Search) -> None:

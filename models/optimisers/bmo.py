@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from models.base import Floats
-from models.optimisers.base import Problem, Result, Search, Tally
+from models.optimisers.base import Problem, Result, Search, SearchState
 
 _TENT_PEAK = 0.7
 _LEVY_BETA = 1.5
@@ -29,24 +29,24 @@ class Bmo:
     reach: float = 0.5
 
     def __call__(self, problem: Problem, search: Search, /) -> Result:
-        tally = Tally(problem, search)
-        rng, count = tally.rng, search.population
-        positions = tally.first_positions(_tent(rng, count, len(problem.lower)) if self.improved else None)
-        costs = tally.evaluate(positions)
-        while tally.running:
+        state = SearchState(problem, search)
+        rng, count = state.rng, search.population
+        positions = state.first_positions(_tent(rng, count, len(problem.lower)) if self.improved else None)
+        costs = state.evaluate(positions)
+        while state.running:
             ranked = np.argsort(costs, kind="stable")[:count]
             positions, costs = positions[ranked], costs[ranked]
             fathers, mothers = rng.permutation(count), rng.permutation(count)
             if self.improved:
-                share = np.full((count, 1), 0.5 + 0.5 * math.cos(math.pi * tally.spent))
+                share = np.full((count, 1), 0.5 + 0.5 * math.cos(math.pi * state.spent))
                 scale = _levy(rng, positions.shape)
             else:
                 share, scale = rng.random((2, count, 1))
             blended = share * positions[fathers] + (1 - share) * positions[mothers]
             near = np.abs(fathers - mothers) <= self.reach * count
-            young = tally.clip(np.where(near[:, None], blended, scale * positions[mothers]))
-            positions, costs = np.vstack([positions, young]), np.append(costs, tally.evaluate(young))
-        return tally.result()
+            young = state.clip(np.where(near[:, None], blended, scale * positions[mothers]))
+            positions, costs = np.vstack([positions, young]), np.append(costs, state.evaluate(young))
+        return state.result()
 
 
 def _tent(rng: np.random.Generator, count: int, dimensions: int) -> Floats:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from models.optimisers.base import Problem, Result, Search, Tally
+from models.optimisers.base import Problem, Result, Search, SearchState
 
 
 @dataclass(frozen=True)
@@ -22,15 +22,15 @@ class Gwo:
         return 2.0 * (1.0 - spent) if self.rho is None else (math.cos(math.pi * spent) + 1.0) / self.rho
 
     def __call__(self, problem: Problem, search: Search, /) -> Result:
-        tally = Tally(problem, search)
-        positions = tally.first_positions()
-        known, known_cost = positions, tally.evaluate(positions)
-        while tally.running:
+        state = SearchState(problem, search)
+        positions = state.first_positions()
+        known, known_cost = positions, state.evaluate(positions)
+        while state.running:
             best = np.argsort(known_cost, kind="stable")[:3]
             leaders = known[best, None]
-            reach, emphasis = tally.rng.random((2, len(best), *positions.shape))
+            reach, emphasis = state.rng.random((2, len(best), *positions.shape))
             distance = np.abs(2.0 * emphasis * leaders - positions)
-            positions = tally.clip((leaders - self.scatter(tally.spent) * (2.0 * reach - 1.0) * distance).mean(axis=0))
+            positions = state.clip((leaders - self.scatter(state.spent) * (2.0 * reach - 1.0) * distance).mean(axis=0))
             known = np.concatenate([known[best], positions])
-            known_cost = np.concatenate([known_cost[best], tally.evaluate(positions)])
-        return tally.result()
+            known_cost = np.concatenate([known_cost[best], state.evaluate(positions)])
+        return state.result()

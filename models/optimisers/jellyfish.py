@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from models.optimisers.base import Problem, Result, Search, Tally
+from models.optimisers.base import Problem, Result, Search, SearchState
 
 
 @dataclass(frozen=True)
@@ -18,19 +18,19 @@ class Jellyfish:
     wander: float = 0.1
 
     def __call__(self, problem: Problem, search: Search, /) -> Result:
-        tally = Tally(problem, search)
-        positions = tally.first_positions()
-        costs = tally.evaluate(positions)
-        while tally.running:
-            timing, mood, attraction = tally.rng.random((3, len(positions), 1))
-            control = np.abs((1.0 - tally.spent) * (2.0 * timing - 1.0))
-            others = tally.others()
-            drift = tally.best - self.spread * attraction * positions.mean(axis=0)
+        state = SearchState(problem, search)
+        positions = state.first_positions()
+        costs = state.evaluate(positions)
+        while state.running:
+            timing, mood, attraction = state.rng.random((3, len(positions), 1))
+            control = np.abs((1.0 - state.spent) * (2.0 * timing - 1.0))
+            others = state.others()
+            drift = state.best - self.spread * attraction * positions.mean(axis=0)
             swim = np.where(costs >= costs[others], 1.0, -1.0)[:, None] * (positions[others] - positions)
             in_swarm = np.where(mood > 1.0 - control, self.wander * (problem.upper - problem.lower), swim)
-            moves = tally.rng.random(positions.shape) * np.where(control >= 0.5, drift, in_swarm)
-            tried = tally.clip(positions + moves)
-            tried_costs = tally.evaluate(tried)
+            moves = state.rng.random(positions.shape) * np.where(control >= 0.5, drift, in_swarm)
+            tried = state.clip(positions + moves)
+            tried_costs = state.evaluate(tried)
             better = tried_costs < costs
             positions[better], costs[better] = tried[better], tried_costs[better]
-        return tally.result()
+        return state.result()

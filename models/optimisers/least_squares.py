@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from models.base import Floats
-from models.optimisers.base import Problem, Result, Search, Tally
+from models.optimisers.base import Problem, Result, Search, SearchState
 
 
 @dataclass(frozen=True)
@@ -41,18 +41,18 @@ class LeastSquares:
         if not isinstance(problem, SumOfSquares):
             raise TypeError("least squares needs residuals: pass a SumOfSquares")
         latest = np.empty(0)
-        tally = Tally(replace(problem, cost=lambda _: np.array([latest @ latest])), search)
+        state = SearchState(replace(problem, cost=lambda _: np.array([latest @ latest])), search)
 
         def counted(position: Floats) -> Floats:
             nonlocal latest
-            if not tally.running:
+            if not state.running:
                 raise _SpentError
             latest = problem.residuals(position)
-            tally.evaluate(position[None])
+            state.evaluate(position[None])
             return latest
 
         bounds, span = (problem.lower, problem.upper), problem.upper - problem.lower
         with suppress(_SpentError):
-            for start in tally.first_positions():
+            for start in state.first_positions():
                 least_squares(counted, start, bounds=bounds, x_scale=span, ftol=self.tolerance)
-        return tally.result()
+        return state.result()

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from models.base import Floats
-from models.optimisers.base import Problem, Search, Tally
+from models.optimisers.base import Problem, Search, SearchState
 
 
 @dataclass(frozen=True)
@@ -53,27 +53,27 @@ class Mopso:
             costs[~np.isfinite(costs).all(axis=1)] = np.inf
             return costs[:, 0]
 
-        tally = Tally(Problem(first_objective, problem.lower, problem.upper), search)
-        rng, span = tally.rng, problem.upper - problem.lower
-        positions = tally.first_positions(_logistic(rng, (search.population, len(span))))
-        tally.evaluate(positions)
+        state = SearchState(Problem(first_objective, problem.lower, problem.upper), search)
+        rng, span = state.rng, problem.upper - problem.lower
+        positions = state.first_positions(_logistic(rng, (search.population, len(span))))
+        state.evaluate(positions)
         velocities, own_best, own_costs = np.zeros_like(positions), positions.copy(), costs
         # Everything unbeaten is remembered. Otherwise a point thinned out could give way to one that it dominates.
         unbeaten = Front(positions, costs)[non_dominated(costs)]
         iteration = 0
-        while tally.running:
+        while state.running:
             iteration += 1
             leaders = _tournament(_thinned(unbeaten, self.archive), len(positions), self.neighbours, rng)
             own, swarm = rng.random((2, *positions.shape))
             velocities *= self.inertia
             velocities += self.own_pull * own * (own_best - positions) + self.swarm_pull * swarm * (leaders - positions)
             velocities = np.clip(velocities, -self.max_speed * span, self.max_speed * span)
-            positions = tally.clip(positions + velocities)
+            positions = state.clip(positions + velocities)
             # Added, as in Algorithm 2. Eq. 13 multiplies, and so could never move a coordinate off zero.
             mutated = rng.random(positions.shape) < self.mutations / len(span)
-            jolts = (1.0 - tally.spent) * self.max_speed * span * rng.standard_t(iteration, positions.shape)
-            positions = tally.clip(positions + mutated * jolts)
-            tally.evaluate(positions)
+            jolts = (1.0 - state.spent) * self.max_speed * span * rng.standard_t(iteration, positions.shape)
+            positions = state.clip(positions + mutated * jolts)
+            state.evaluate(positions)
             better = (costs < own_costs).any(axis=1)
             own_best[better], own_costs[better] = positions[better], costs[better]
             both = Front(np.concatenate([unbeaten.positions, positions]), np.concatenate([unbeaten.costs, costs]))

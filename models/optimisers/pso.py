@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from models.optimisers.base import Problem, Result, Search, Tally
+from models.optimisers.base import Problem, Result, Search, SearchState
 
 
 @dataclass(frozen=True)
@@ -24,26 +24,26 @@ class Pso:
     peer_pull: tuple[float, float] | None = None
 
     def __call__(self, problem: Problem, search: Search, /) -> Result:
-        tally = Tally(problem, search)
-        positions = tally.first_positions()
+        state = SearchState(problem, search)
+        positions = state.first_positions()
         velocities = np.zeros_like(positions)
-        own_best, own_cost = positions.copy(), tally.evaluate(positions)
+        own_best, own_cost = positions.copy(), state.evaluate(positions)
         speed_limit = self.max_speed * (problem.upper - problem.lower)
-        while tally.running:
-            own, swarm = tally.rng.random((2, *positions.shape))
-            velocities *= self.inertia[0] + (self.inertia[1] - self.inertia[0]) * tally.spent
+        while state.running:
+            own, swarm = state.rng.random((2, *positions.shape))
+            velocities *= self.inertia[0] + (self.inertia[1] - self.inertia[0]) * state.spent
             velocities += self.own_pull * own * (own_best - positions)
-            velocities += self.swarm_pull * swarm * (tally.best - positions)
+            velocities += self.swarm_pull * swarm * (state.best - positions)
             if self.peer_pull:
-                pull = self.peer_pull[0] + (self.peer_pull[1] - self.peer_pull[0]) * tally.spent
-                peers = own_best[tally.others()]
-                velocities += pull * tally.rng.random(positions.shape) * (peers - positions)
+                pull = self.peer_pull[0] + (self.peer_pull[1] - self.peer_pull[0]) * state.spent
+                peers = own_best[state.others()]
+                velocities += pull * state.rng.random(positions.shape) * (peers - positions)
             velocities = np.clip(velocities, -speed_limit, speed_limit)
             if self.hyperbolic:
                 room = np.where(velocities > 0, problem.upper - positions, positions - problem.lower)
                 velocities *= room / np.maximum(room + np.abs(velocities), np.finfo(float).tiny)
-            positions = tally.clip(positions + velocities)
-            costs = tally.evaluate(positions)
+            positions = state.clip(positions + velocities)
+            costs = state.evaluate(positions)
             better = costs < own_cost
             own_best[better], own_cost[better] = positions[better], costs[better]
-        return tally.result()
+        return state.result()

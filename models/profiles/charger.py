@@ -143,7 +143,7 @@ class Charger:
         curves += [zero, zero, Curve.constant(1.0)] * (2 - len(cell.pairs))
         table = cell.charge_table
         temps_c = np.array([-_FAR_C, *(table.temp_c if table else ()), _FAR_C])
-        # The excess keeps a stage at exactly the table's current from counting as over it, through rounding.
+        # Adding 1e-9 keeps rounding from putting a stage at exactly the table's current over it.
         for temp_c in temps_c:
             limits_a = table.at_each(table.soc, temp_c) * cell.capacity_ah + 1e-9 if table else np.array([NEVER])
             curves.append(Curve(soc=table.soc if table else (0.0,), values=tuple(limits_a.tolist())))

@@ -48,7 +48,7 @@ class Limit:
 
 @dataclass(frozen=True)
 class Brief:
-    """What every method is asked for. The current is also capped by the cell's own maximum."""
+    """The requirements that every method must meet. The current is also capped by the cell's own maximum."""
 
     charger: Charger
     cutoff_v: float = FULL_V
@@ -79,7 +79,7 @@ class Brief:
         return max(c_rate * self.charger.cell.capacity_ah, 0.001)
 
     def limits(self) -> list[Limit]:
-        """Time, rise, and no derating: a prediction that leant on the thermistors' accuracy would not hold."""
+        """The limits on time, rise and derating. Derating is ruled out, since it depends on the sensors' accuracy."""
         reason = "temperature and state of charge" if self.charger.cell.charge_table else "temperature"
         limits = [
             Limit("the time", "duration_s", self.max_time_s, self.max_time_s, "{:,.0f} s"),
@@ -164,10 +164,10 @@ class Space:
         closest = Pso()(self.problem(lambda outcomes: 0.0 * outcomes.loss_j), search).position[None]
         if len(self.feasible(closest)):
             return closest
-        patient = replace(self.charger, horizon_s=_LONGEST_S, step_s=10.0)
+        long_running = replace(self.charger, horizon_s=_LONGEST_S, step_s=10.0)
         findings = []
         for limit in self.limits:
-            rest = replace(self, charger=patient, limits=[other for other in self.limits if other is not limit])
+            rest = replace(self, charger=long_running, limits=[other for other in self.limits if other is not limit])
             best = Pso()(rest.problem(limit.excess), replace(search, start=closest)).position[None]
             if len(self.feasible(best)):
                 return best
@@ -203,7 +203,7 @@ def stages_of(batch: Floats) -> tuple[Stage, ...]:
     """The stages of a batch's first charge.
 
     A profile's states of charge must rise. Where two stages share one, the second runs only if the first ends on
-    voltage, so the first gives way by a hair.
+    voltage, so the first's is lowered by a millionth.
     """
     stages, later_soc = [], NEVER
     for amps, _, volts, soc in batch[0, ::-1].tolist():

@@ -118,7 +118,7 @@ def _curve(b: Any, row: int, j: int) -> Any:
 
 @_inlined
 def _refresh(b: Any) -> None:
-    """Work out what follows from the state."""
+    """Recompute the values that depend on the state of charge and the temperature."""
     for j in range(LANES):
         coldness = 1.0 / (b.temp_c[j] + _ZERO_CELSIUS_K) - 1.0 / _REFERENCE_K
         b.series_ohm[j] = _curve(b, SERIES, j) * _exp(_curve(b, SERIES + 1, j) * coldness)
@@ -131,7 +131,7 @@ def _refresh(b: Any) -> None:
 def _govern(b: Any, c: Constants) -> None:
     """Choose the current, and the length of the step: short where a stage is about to end, zero where it has."""
     for j in range(LANES):
-        # Holding a voltage through the whole resistance cannot ring, however quick the pairs are.
+        # Dividing by the whole resistance keeps a voltage hold from oscillating, however fast the RC pairs are.
         read_v = b.emf_v[j] + b.series_ohm[j] * b.current_a[j]
         holding_a = b.current_a[j] + (b.hold_v[j] - read_v) / (b.series_ohm[j] + b.first_ohm[j] + b.second_ohm[j])
         amps = min(b.wanted_a[j], holding_a)

@@ -114,7 +114,7 @@ def design(
         "resistance_error_ohm2": resistance_error(cell, edges, ambient_c),
         "equal_stages_error_ohm2": resistance_error(cell, np.linspace(start_soc, to_soc, len(edges)), ambient_c),
     }
-    # The SOC on the bench is an estimate, so the cut-off also ends a stage.
+    # The SOC on the bench is only an estimate, so the cut-off also ends a stage.
     guarded = tuple(stage.model_copy(update={"until_v": brief.cutoff_v}) for stage in stages_of(batch))
     return Design(guarded, cccv_baselines(brief, batch, brief.cutoff_v), figures, front.costs)
 

@@ -52,7 +52,7 @@ class Fitness:
         late = (outcomes.duration_s - self.time_s[0]) / max(self.time_s[1] - self.time_s[0], 1e-9)
         lossy = (outcomes.loss_j - self.loss_j[0]) / max(self.loss_j[1] - self.loss_j[0], 1e-9)
         parts = np.array([np.sqrt(self.time_weight) * late, np.sqrt(1.0 - self.time_weight) * lossy])
-        # To beat the sweep's best is no fault, and to beat it in both is better than zero.
+        # Beating the sweep's best time or loss adds no distance, and beating both makes the fitness negative.
         return np.asarray(np.hypot(*np.maximum(parts, 0.0)) + np.minimum(parts.max(axis=0), 0.0))
 
 
@@ -63,7 +63,7 @@ def full_soc(brief: Brief) -> float:
 
 
 def swept_fitness(brief: Brief, to_soc: float, time_weight: float = 0.5) -> Fitness:
-    """Take the ranges from CC-CV at 0.5 to 1.5 times the greatest useful current. Only a yardstick, so ungoverned."""
+    """Scale the fitness by ungoverned CC-CV charges at 0.5 to 1.5 times the greatest useful current."""
     cell, start_soc = brief.charger.cell, brief.charger.start_soc
     hold_v = min(brief.cutoff_v, brief.charger.envelope.full_v)
     to_soc = min(to_soc, _soc_reading(brief, hold_v, 0.0) - _TAIL_SOC)

@@ -133,7 +133,7 @@ def test_cells_that_share_a_table_need_a_choice(read):
         read(table(), channel="2")
 
 
-def test_a_half_cells_millivolts_are_not_wild(read):
+def test_a_half_cells_millivolts_are_not_dropped(read):
     for label in ("U/mV", "Voltage"):
         rows = "".join(f"{n},{mv},0\n" for n, mv in enumerate([2900, 900, *[100] * 9, 0]))
         assert len(read(f"t/s,{label},I/A\n{rows}", voltage_unit="mV").record.time_s) == 12

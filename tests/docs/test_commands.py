@@ -84,7 +84,7 @@ SESSIONS = {
         Step("bms cell new --help", "--chemistry"),
         Step("bms init", "Wrote"),
     ],
-    "simulating": block("simulating.md", 0, {"--report": ["report.html"], "--fault": ['"outcome": "fault"', 1]}),
+    "simulating": block("simulating.md", 0, {"--report": ["report.html"], "--fault": ['"refused": "', 1]}),
     "electrochemical cells": block("simulating.md", 1, {"--plant": ["Lowest anode"]}),
     "a fault": [Step("bms simulate --fault NAME@SECONDS[:CELL]", "open-wire", 1, {"NAME": "open-wire"})],
     "a frame": [Step("bms decode 91 1D 70 A4", "CRC")],
@@ -206,6 +206,11 @@ def test_every_bms_command_parses(page, parser):
         # A sentence may name a command or a flag, and leave its argument out.
         error = usage_error(parser, line)
         assert error is None or re.search("^Missing|requires an argument", error), (line, error)
+
+
+@pytest.mark.parametrize("line", sorted(NAMES_ONLY))
+def test_a_command_that_is_only_named_could_not_be_run(line, parser):
+    assert "Missing" in usage_error(parser, line)
 
 
 @pytest.mark.parametrize("line", ["bms simulat", "bms simulate --cels 6", "bms ctl start --max-rise", "bms ctl strat"])

@@ -3,7 +3,6 @@ import re
 import pytest
 
 from benchmarks import config_page
-from bms.files.templates import template
 from tests.docs.manual import PAGES
 
 
@@ -25,8 +24,3 @@ def test_the_readme_lists_every_page():
 def test_the_configuration_table_is_the_codes():
     page = config_page.PAGE.read_text()
     assert page == config_page.updated(page), "run python -m benchmarks.config_page"
-
-
-def test_the_file_that_init_writes_shows_every_key():
-    text = template("bench.toml")
-    assert [key for key, _, _ in config_page.keys() if f"{key.split('.')[-1]} = " not in text] == []

@@ -15,7 +15,7 @@ def test_a_slip_elsewhere_does_not_hide_the_way_to_the_bench(tmp_path, slip):
 
 
 @pytest.mark.parametrize("text", [SUPPLY + 'resource = "other"\n', "[supply]\nresource = ASRL\n", "junk"])
-def test_a_key_that_is_itself_in_doubt_is_not_guessed(tmp_path, text):
+def test_a_key_that_is_itself_unreadable_is_not_guessed(tmp_path, text):
     (tmp_path / "bench.toml").write_text(text)
     with pytest.raises(InputError, match="not valid TOML"):
         text_setting(tmp_path / "bench.toml", "supply", "resource")

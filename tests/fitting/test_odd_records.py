@@ -44,10 +44,10 @@ def test_two_chemistries_are_refused():
         fit([PART, measure(drive(1), model=LFP)])
 
 
-@pytest.mark.parametrize(("rated_ah", "doubted"), [(1.0, True), (2.0, False), (4.0, True)])
-def test_a_doubtful_capacity_is_pointed_out_and_raises_no_current(rated_ah, doubted):
+@pytest.mark.parametrize(("rated_ah", "flagged"), [(1.0, True), (2.0, False), (4.0, True)])
+def test_an_unlikely_capacity_is_pointed_out_and_raises_no_current(rated_ah, flagged):
     model, notes = fit([PART], rated_ah)
-    assert ("check --capacity" in notes) == doubted
+    assert ("check --capacity" in notes) == flagged
     assert model.max_charge_a == pytest.approx(min(rated_ah / 2, 1.0), rel=0.1)
 
 

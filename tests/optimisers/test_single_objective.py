@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from models.optimisers.base import Problem, Search, Tally
+from models.optimisers.base import Problem, Search, SearchState
 from models.optimisers.gwo import Gwo
 from models.optimisers.jellyfish import Jellyfish
 from models.optimisers.pso import Pso
@@ -90,8 +90,8 @@ def test_the_wolves_scatter_follows_the_published_curves():
 
 
 def test_a_start_is_clipped_and_others_are_never_oneself():
-    tally = Tally(BOWL, Search(3, 1, start=np.full((5, 4), 9.0)))
-    assert (tally.first_positions() == 5).all()
-    assert {(index, other) for _ in range(50) for index, other in enumerate(tally.others())} == {
+    state = SearchState(BOWL, Search(3, 1, start=np.full((5, 4), 9.0)))
+    assert (state.first_positions() == 5).all()
+    assert {(index, other) for _ in range(50) for index, other in enumerate(state.others())} == {
         (index, other) for index in range(3) for other in range(3) if other != index
     }

@@ -44,7 +44,7 @@ class Watched:
         self.feed = Feed(self.history, lambda: self.wall_s)
 
     def _send(self, message):
-        self.feed.hear(json.loads(json.dumps(message)))
+        self.feed.receive(json.loads(json.dumps(message)))
 
     def run_for(self, seconds):
         for _ in range(seconds):
@@ -61,7 +61,7 @@ class Watched:
         self.run_for(6)
 
     def view(self):
-        return overview(self.feed.heard())
+        return overview(self.feed.snapshot())
 
     def screen(self, width=80, height=24):
         return screen(self.view(), width, height, "02:00:00  q quits").plain

@@ -42,7 +42,7 @@ def fetch(server, path, method="GET", hosts=("localhost",)):
 
 
 def scrape(bench):
-    families = text_string_to_metric_families(exposition(bench.feed.heard()).decode())
+    families = text_string_to_metric_families(exposition(bench.feed.snapshot()).decode())
     return {(s.name, *s.labels.values()): s.value for family in families for s in family.samples}
 
 
@@ -103,7 +103,7 @@ def test_a_taken_port_and_a_missing_extra_are_refused_with_the_fix(bms, server, 
 def test_metrics_follow_the_bench_and_leave_out_whatever_is_stale(watched, tmp_path):
     bench = watched(name=HOSTILE)
     bench.start(tmp_path / "run", current_a=1.0)
-    metrics, status = scrape(bench), bench.feed.heard().status
+    metrics, status = scrape(bench), bench.feed.snapshot().status
     assert [metrics["bms_cell_voltage_volts", str(cell)] for cell in range(1, 25)] == status["scan"]["cell_v"]
     assert [cell for cell in range(1, 25) if metrics["bms_cell_bleeding", str(cell)]] == status["bleeding"]
     assert (metrics["bms_current_amperes",], metrics["bms_state", "charging"], metrics["bms_up",]) == (1, 1, 1)

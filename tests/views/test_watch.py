@@ -29,7 +29,7 @@ def test_every_cell_and_its_bleed_fit_on_80_by_24(watched, tmp_path, cells):
     bench.start(tmp_path / "run", current_a=1.0)
     bench.rig.command(Command(verb="balance", cells=(2, cells)))
     bench.run_for(2)
-    text, volts = bench.screen(), bench.feed.heard().status["scan"]["cell_v"]
+    text, volts = bench.screen(), bench.feed.snapshot().status["scan"]["cell_v"]
     assert re.match(r" CHARGING  SIMULATED bench-3", text)
     assert re.search(r"Current +1\.000 A +the strategy's choice", text)
     assert re.search(r"Time left about \d h( \d+ min)? +rough", text)
@@ -120,7 +120,7 @@ def test_an_orderly_shutdown_raises_no_alarm(tmp_path):
     bench = Watched(cells=6)
     bench.start(tmp_path / "run")
     assert bench.rig.close()
-    bench.feed.lose("gone")
+    bench.feed.lose_contact("gone")
     assert "It confirmed the supply off" in " ".join(bench.screen().split())
     assert "safe-off" not in bench.screen()
 
@@ -129,9 +129,9 @@ def test_events_keep_their_age_across_a_restart(watched, tmp_path):
     first, second = watched(cells=6), watched(cells=6)
     first.start(tmp_path / "run")
     first.run_for(30)
-    first.feed.lose("gone")
+    first.feed.lose_contact("gone")
     first.wall_s += 264
-    first.feed.hear({"status": second.rig.service.status()})
+    first.feed.receive({"status": second.rig.service.status()})
     assert [(ago, line.text) for ago, line in first.view().events][:3] == [
         ("0 s ago", "in contact again; the state is idle"),
         ("4 min ago", "lost contact with the daemon"),
@@ -146,8 +146,8 @@ def test_a_view_opened_late_recalls_the_charge(watched, tmp_path):
     bench.open_view()
     bench.run_for(1)
     assert ("2 min ago", ("charging: strategy cccv", "plain")) in bench.view().events
-    wait_for(lambda: len(bench.history.recent(bench.feed.heard().now_s, 600)["time_s"]) > 100)
-    recent = bench.history.recent(bench.feed.heard().now_s, 600)
+    wait_for(lambda: len(bench.history.recent(bench.feed.snapshot().now_s, 600)["time_s"]) > 100)
+    recent = bench.history.recent(bench.feed.snapshot().now_s, 600)
     assert recent["time_s"][0] == pytest.approx(-122, abs=2)
     assert (recent["current_a"][0], recent["current_a"][60]) == (0.0, 1.0)
     assert None not in recent["highest_v"]
@@ -239,8 +239,8 @@ def test_ctl_and_the_views_use_the_same_words(watched, tmp_path, change, words):
     bench = watched(cells=6)
     bench.start(tmp_path / "run")
     status = bench.rig.service.status() | change
-    bench.feed.hear({"status": status})
-    view = overview(bench.feed.heard()._replace(config=Path("b.toml")))
+    bench.feed.receive({"status": status})
+    view = overview(bench.feed.snapshot()._replace(config=Path("b.toml")))
     shown = [*(line.text for line in view.alerts), *(f"{fact.value}; {fact.detail}" for fact in view.facts)]
     assert words in " ".join(shown)
     assert words in status_text(status, Path("b.toml"), brief=False)
