@@ -65,7 +65,8 @@ def allowed(field):
 
 def table():
     rows = [
-        f"| `{key}` | {default(field)} | {allowed(field)} | {meaning.rstrip('.')} |" for key, field, meaning in every_key()
+        f"| `{key}` | {default(field)} | {allowed(field)} | {meaning.rstrip('.')} |"
+        for key, field, meaning in every_key()
     ]
     return "\n".join(["| Key | Default | Allowed | Meaning |", "|---|---|---|---|", *rows]).replace("  ", " ")
 
