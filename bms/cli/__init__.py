@@ -1,6 +1,8 @@
 """The `bms` command. Each module here is one command, and imports what it needs only when it runs."""
 
+import atexit
 import errno
+import gc
 import importlib
 import io
 import os
@@ -57,12 +59,15 @@ def _root(
     """Charge a series lithium-ion pack on a lab bench."""
 
 
-def build_app() -> typer.Typer:
-    """Collect every command."""
+def build_app(first_word: str = "") -> typer.Typer:
+    """Collect every command, or only the one that `first_word` names, which starts sooner."""
+    names_one = any(first_word in names for names in _PANELS.values())
     settings = {"help_option_names": _HELP}
     app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, callback=_root, context_settings=settings)
     for panel, names in _PANELS.items():
         for name in names:
+            if names_one and name != first_word:
+                continue
             module = "bms.cli." + ("import_" if name == "import" else name.replace("-", "_"))
             command = importlib.import_module(module).command
             if isinstance(command, typer.Typer):
@@ -118,9 +123,12 @@ def _drop_unwritable() -> None:
 def main(arguments: list[str] | None = None) -> None:
     """Run one command and exit with its code."""
     _prepare_streams()
+    # This makes the interpreter skip its last garbage collection, which takes about 0.1 s.
+    atexit.register(gc.freeze)
+    words = sys.argv[1:] if arguments is None else arguments
     try:
-        _refuse_empty(sys.argv[1:] if arguments is None else arguments)
-        _bare_flags(typer.main.get_command(build_app()))(arguments, prog_name="bms")
+        _refuse_empty(words)
+        _bare_flags(typer.main.get_command(build_app(words[0] if words else "")))(arguments, prog_name="bms")
     except KeyboardInterrupt:
         sys.exit(128 + signal.SIGINT)
     except BmsError as error:

@@ -10,8 +10,9 @@ import tempfile
 from pathlib import Path
 
 import pytest
+import typer
 
-from bms.cli import simulate
+from bms.cli import build_app, simulate
 from bms.cli.status_text import status_text
 from bms.client import Client
 from bms.lab import compare_runs
@@ -152,3 +153,12 @@ def test_no_flag_seems_to_take_a_value(bms):
     for arguments in (("-h",), ("ctl", "start", "--help")):
         done = bms(*arguments)
         assert (done.code, "Usage" in done.out, "<bool>" in done.out) == (0, True, False)
+
+
+@pytest.mark.parametrize("first_word", ["", "--help", "simulat"])
+def test_only_a_named_command_is_loaded(first_word):
+    def loaded(word):
+        return set(typer.main.get_command(build_app(word)).commands)
+
+    assert (loaded("ctl"), loaded("safe-off")) == ({"ctl"}, {"safe-off"})
+    assert loaded(first_word) > {"ctl", "safe-off", "simulate"}
