@@ -19,6 +19,9 @@ from bms.files.sockets import short_address
 PROTOCOL_VERSION = 1
 MAX_REQUEST_BYTES = 65_536
 STOP_VERBS = ("stop", "pause", "estop")
+ANSWER_S = 15.0
+# These wait for a slow instrument, or for the noise to be measured. Each of the two hooks may be given ten minutes.
+LONG_ANSWERS_S = {"start": 80.0, "continue": 80.0, "clear": 40.0, "test-alert": 1220.0}
 _MAX_REPLY_BYTES = 4_000_000
 
 
@@ -27,14 +30,17 @@ class UnreachableError(RefusedError):
 
 
 class Client:
-    """One connection. A refusal raises `RefusedError`, and a malformed request `InputError`."""
+    """One connection. A refusal raises `RefusedError`, and a malformed request `InputError`.
 
-    def __init__(self, path: str | Path, timeout_s: float = 15.0) -> None:
+    With no `timeout_s`, each request is given as long as the daemon may need for it.
+    """
+
+    def __init__(self, path: str | Path, timeout_s: float | None = None) -> None:
         self.bench: dict[str, Any] | None = None
         """Which bench the last reply came from, if it said."""
         self._path, self._timeout_s = path, timeout_s
         self._socket = socket.socket(socket.AF_UNIX)
-        self._socket.settimeout(timeout_s)
+        self._socket.settimeout(ANSWER_S if timeout_s is None else timeout_s)
         try:
             with short_address(Path(path)) as address:
                 self._socket.connect(address)
@@ -56,8 +62,10 @@ class Client:
 
     def request(self, verb: str, **arguments: object) -> dict[str, Any]:
         """Send any verb. Returns the status after it. Once this has timed out, only a stop can still take effect."""
-        message = {"v": PROTOCOL_VERSION, "verb": verb, "expires_unix_s": time.time() + self._timeout_s, **arguments}
+        timeout_s = LONG_ANSWERS_S.get(verb, ANSWER_S) if self._timeout_s is None else self._timeout_s
+        message = {"v": PROTOCOL_VERSION, "verb": verb, "expires_unix_s": time.time() + timeout_s, **arguments}
         try:
+            self._socket.settimeout(timeout_s)
             self._socket.sendall(json.dumps(message).encode() + b"\n")
         except OSError as error:
             raise UnreachableError(_explain(error, self._path)) from error

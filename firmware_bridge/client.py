@@ -42,6 +42,8 @@ _REFUSALS: dict[int, str] = {
 # The first firmware with gates, `watch`, `inspect` and debounced thermistors.
 _WATCHING_FIRMWARE = (1, 1)
 
+_HELLO, _HEARD_DAMAGE = Operation.HELLO, Operation.NONE | REPLY_FLAG
+
 _In = TypeVar("_In")
 _Out = TypeVar("_Out")
 
@@ -177,7 +179,7 @@ class Bridge:
         return protocol.STAMP.pack((self._heard_stamp_us + elapsed_us) & WORD_MASK)
 
     def _call(self, operation: Operation, body: bytes = b"", work_s: float = 0.0) -> bytes:
-        greeting = operation is Operation.HELLO
+        greeting = operation is _HELLO
         if not (self._connected or greeting):
             raise BridgeError("the bridge is not connected")
         self._sequence = (self._sequence + 1) & WORD_MASK
@@ -192,7 +194,7 @@ class Bridge:
         self._heard_s = self._clock.now_s()
         if greeting:
             self._boot_count = boot_count
-        elif boot_count != self._boot_count or result == Result.NO_SESSION:
+        elif boot_count != self._boot_count or (result and result == Result.NO_SESSION):
             raise BridgeRebootedError("the bridge has restarted")
         if result:
             kind = _REFUSAL_ERRORS.get(result, BridgeError)
@@ -221,7 +223,7 @@ class Bridge:
             if data and self._trace:
                 self._trace("rx", data)
             for message in self._reader.feed(data):
-                if message is None or message[0] == Operation.NONE | REPLY_FLAG:
+                if message is None or message[0] == _HEARD_DAMAGE:
                     damaged += 1
                     if sent <= _MAX_PROMPT_RETRIES:
                         resend_s = now_s

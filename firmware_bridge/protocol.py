@@ -41,10 +41,12 @@ REPLY_HEADER = struct.Struct("<BIHBI")  # operation, sequence, boot count, resul
 IDENTITY = struct.Struct("<4B")  # protocol version, then the firmware's major, minor and patch
 STAMP = struct.Struct("<I")
 _CRC = struct.Struct("<I")
+_CRC_RESIDUE = 0x2144DF1C  # The CRC-32 of any message that ends in its own.
 _TRANSACTION = struct.Struct("<BBHHH")
 _STATUS = struct.Struct(f"<BB{THERMISTOR_CHANNELS}H")
 _WINDOWS = struct.Struct(f"<{2 * THERMISTOR_CHANNELS}H")
 _WATCH = struct.Struct("<HBHH")
+_TRIPS = {trip.value: trip for trip in Trip}
 _HANDSHAKE_FLAG, _GATE_FLAG = 0x80, 0x40
 _EXPECT_SIZES = {_GATE_FLAG: 2, _GATE_FLAG | _HANDSHAKE_FLAG: 4}
 
@@ -103,8 +105,7 @@ class FrameReader:
             checked: bytes = cobs.decode(frame)
         except cobs.DecodeError:
             return None
-        message = checked[: -_CRC.size]
-        return message if len(checked) >= self._min_size and checked.endswith(_CRC.pack(crc32(message))) else None
+        return checked[: -_CRC.size] if len(checked) >= self._min_size and crc32(checked) == _CRC_RESIDUE else None
 
 
 @lru_cache(maxsize=1024)
@@ -175,9 +176,10 @@ def decode_status(body: bytes) -> Status:
     if len(body) != _STATUS.size:
         raise ValueError("a status has the wrong length")
     fields = _STATUS.unpack(body)
-    if fields[1] > 1 or max(fields[2:]) >= ADC_FULL_SCALE:
+    trip, fault_line, codes = _TRIPS.get(fields[0]), fields[1], fields[2:]
+    if trip is None or fault_line > 1 or max(codes) >= ADC_FULL_SCALE:
         raise ValueError("a status holds an impossible value")
-    return Status(fields[0] == Trip.NONE, Trip(fields[0]), bool(fields[1]), fields[2:])
+    return Status(not trip, trip, bool(fault_line), codes)
 
 
 def encode_watch(watch: Watch) -> bytes:

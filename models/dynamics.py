@@ -44,7 +44,11 @@ class Cells:
         self.pair_v: list[Floats] = [zeros.copy() for _ in model.pairs]
         self.hysteresis: Floats = zeros.copy()
         self._ocv_table = model.ocv_table()
-        self._resistances = [(_lookup(r.ohm), _lookup(r.activation_k)) for r in (model.series, *model.pairs)]
+        # Resistances often share an activation energy, and then their dependence on temperature too.
+        resistances = (model.series, *model.pairs)
+        activations = list(dict.fromkeys(one.activation_k for one in resistances))
+        self._activations_k = [_lookup(curve) for curve in activations]
+        self._resistances = [(_lookup(one.ohm), activations.index(one.activation_k)) for one in resistances]
         self._taus = [_lookup(pair.tau_s) for pair in model.pairs]
         self._half_width = _lookup(model.hysteresis.half_width_v) if model.hysteresis else None
         self._entropic = _lookup(model.entropic_v_per_k) if model.entropic_v_per_k else None
@@ -53,10 +57,8 @@ class Cells:
     def refresh(self) -> None:
         """Work out what follows from the state. Call it after changing the state by hand."""
         coldness = 1.0 / (self.temp_c + ZERO_CELSIUS_K) - 1.0 / REFERENCE_K
-        ohms = [
-            self.resistance_factor * ohm(self.soc) * np.exp(activation_k(self.soc) * coldness)
-            for ohm, activation_k in self._resistances
-        ]
+        factors = [self.resistance_factor * np.exp(each_k(self.soc) * coldness) for each_k in self._activations_k]
+        ohms = [factors[index] * ohm(self.soc) for ohm, index in self._resistances]
         self.series_ohm: Floats = ohms[0]
         self._pair_ohm = ohms[1:]
         self.ocv_v: Floats = np.interp(self.soc, *self._ocv_table)

@@ -43,10 +43,15 @@ class BenchDisk(Disk):
 
 
 class Rig:
-    """With a `config`, the service keeps its state and idle logs as a daemon does. With a `speed`, time is paced."""
+    """With a `config`, the service keeps its state and idle logs as a daemon does. With a `speed`, time is paced.
 
-    def __init__(self, scenario: Scenario, config: Config | None = None, speed: float | None = None) -> None:
-        self.runtime = VirtualRuntime(speed)
+    `watched` is as for `Service`.
+    """
+
+    def __init__(
+        self, scenario: Scenario, config: Config | None = None, speed: float | None = None, *, watched: bool = True
+    ) -> None:
+        self.runtime, self._watched = VirtualRuntime(speed), watched
         self.world = World(scenario)
         self.disk = BenchDisk()
         self._scratch: TemporaryDirectory[str] | None = None
@@ -124,17 +129,18 @@ class Rig:
 
     def _start_daemon(self) -> None:
         world = self.world
-        ports = (EmulatedPort(end, self.runtime, world.catch_up) for end in (world.bridge, *world.instruments))
+        ports = (EmulatedPort(instrument, self.runtime, world.catch_up) for instrument in world.instruments)
         self.service = Service(
             self._config,
             self._config.settings(self.world.scenario.cell),
             HostRuntime(self.runtime),
-            next(ports),
+            EmulatedPort(world.bridge, self.runtime, world.catch_up_bridge),
             next(ports),
             next(ports, None),
             disk=self.disk,
             persistent=self._persistent,
             simulated=True,
+            watched=self._watched,
         )
         self.controller = self.service.controller
 

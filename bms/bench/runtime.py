@@ -74,7 +74,7 @@ class VirtualRuntime:
         self._slept_s += duration_s
 
     def sleep(self, duration_s: float) -> None:
-        wake_s = self._now_s + max(duration_s, 0.0)
+        wake_s = self._now_s + duration_s if duration_s > 0 else self._now_s
         if self._speed is None and not self._woken and (not self._queue or wake_s < self._queue[0][0]):
             self._now_s = wake_s
         else:
@@ -102,7 +102,7 @@ class VirtualRuntime:
 
     def yield_for(self, duration_s: float, turn: _Turn) -> None:
         """Run other tasks until this turn comes up. A task that ends falls back into the main one's loop here."""
-        self._enqueue(self._now_s + max(duration_s, 0.0), turn)
+        self._enqueue(self._now_s + duration_s if duration_s > 0 else self._now_s, turn)
         while self._running is not turn:
             self._running = self._next_turn()
             if self._running is not turn:

@@ -56,7 +56,8 @@ class Simulation:
             scenario = replace(scenario, load_family=USUAL_LOAD)
         self._scenario, self._plan, self._out = scenario, plan, out
         self._injections = [parse(spec, len(scenario.pack)) for spec in scenario.faults]
-        self._rig = Rig(scenario)
+        # An injected fault may be the disk's, which must show as soon as it would in a daemon.
+        self._rig = Rig(scenario, watched=bool(scenario.faults))
         self._operator = Operator(self._rig, plan, out, weights, memory)
         self._rig.service.keeper.listeners.append(self._on_event)
         self._zero_s: float | None = None
@@ -82,18 +83,18 @@ class Simulation:
                 self._least_a, self._peak_a = min(self._least_a, current_a), max(self._peak_a, current_a)
             rig.run_for(TAIL_S)
             final_a, lasted_s = rig.world.current_a, rig.world.now_s - zero_s
-            standing = rig.service.status()["warnings"]
+            status = rig.service.status()
         finally:
             rig.close()
         summary = self._last_summary()
-        warnings = [*standing, *summary.get("warnings", ()), *self._own_warnings(lasted_s)]
+        warnings = [*status["warnings"], *summary.get("warnings", ()), *self._own_warnings(lasted_s)]
         return {
             **summary,
             "faults": [fault._asdict() for fault in controller.faults],
             "warnings": list(dict.fromkeys(warnings)),
             "commands": operator.answers,
             "steps": self._steps,
-            "counters": rig.service.snapshot.counters,
+            "counters": status["counters"],
             **_true_figures(rig.world),
             "true_charge_ah": round(rig.world.charge_ah - self._before_run_ah, 5),
             "true_final_current_a": round(final_a, 5),

@@ -3,7 +3,7 @@
 import heapq
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
@@ -84,12 +84,16 @@ class World:
         self._cells_s = self._coulombs = self._peak_a = 0.0
         # The seconds for which each cell has bled since the cells last stepped, up to when the switches last moved.
         self._bled_s: Floats | None = None
-        self._switched_s = 0.0
+        self._bleed_flags: Floats | None = None
+        self._switched_s = self._flowed_s = 0.0
+        self._interlock_closed: bool | None = None
+        self._curved = self.cells.linear_within_a < math.inf
         self.settle()
 
     @property
     def current_a(self) -> float:
         """What the instruments put into the pack."""
+        self._pass_current(self.now_s)
         return self.supply.current_a + self.load.current_a if self.load else self.supply.current_a
 
     def at(self, time_s: float, action: Callable[[], None]) -> None:
@@ -98,15 +102,25 @@ class World:
 
     def catch_up(self, now_s: float) -> None:
         """Advance everything to `now_s`."""
+        self.catch_up_bridge(now_s)
+        self._pass_current(self.now_s)
+
+    def catch_up_bridge(self, now_s: float) -> None:
+        """As `catch_up`, but the instruments may stay behind. They move in closed form, so a longer step is exact."""
+        due = self._due
         while self.now_s < now_s:
-            until_s = min(now_s, self.now_s + _SWITCHING_STEP_S, self._due[0][0] if self._due else math.inf)
+            until_s = self.now_s + _SWITCHING_STEP_S
+            if now_s < until_s:
+                until_s = now_s
+            if due and due[0][0] < until_s:
+                until_s = due[0][0]
             if until_s > self.now_s:
                 self._switch(until_s)
             if self.now_s - self._cells_s >= _CELL_STEP_S:
                 self.settle()
-            while self._due and self._due[0][0] <= self.now_s:
+            while due and due[0][0] <= self.now_s:
                 self.settle()
-                heapq.heappop(self._due)[2]()
+                heapq.heappop(due)[2]()
                 self.cells.refresh()
                 self.settle()
 
@@ -139,40 +153,51 @@ class World:
             self.bridge.close()
 
     def _switch(self, until_s: float) -> None:
-        supply, load, scenario, closed = self.supply, self.load, self.scenario, self.bridge.interlock_closed(until_s)
+        if (closed := self.bridge.interlock_closed(until_s)) is not self._interlock_closed:
+            self._pass_current(self.now_s)
+            self._interlock_closed = closed
+            self._pass_current(until_s)
+        if (flags := self.chain.bleeding(until_s)) is not self.bleeding:
+            self._count_bleed()
+            self.bleeding, self._bleed_flags = flags, np.array(flags, dtype=float) if True in flags else None
+        self.now_s = until_s
+        if self._curved and abs(self.current_a - self.load_a - self._shown_a) > self.cells.linear_within_a:
+            self._show_to_supply()
+        for watcher in self.watchers:
+            self._pass_current(until_s)
+            watcher(until_s)
+
+    def _pass_current(self, until_s: float) -> None:
+        """Advance the instruments, with the interlock and the cells as they have been since the last call."""
+        if until_s <= self._flowed_s:
+            return
+        supply, load, scenario, closed = self.supply, self.load, self.scenario, bool(self._interlock_closed)
         loaded_v, ohm = self._emf_v - self.load_a * self._ohm, self._ohm if self.connected else math.inf
         if load:
             self._coulombs += load.advance(until_s, loaded_v, ohm, closed or not scenario.contactor_wired)
             loaded_v += load.current_a * self._ohm
         self._coulombs += supply.advance(until_s, loaded_v, ohm, closed and scenario.interlock_wired)
-        self._coulombs -= self.load_a * (until_s - self.now_s)
-        if supply.peak_a > max(self._peak_a, 0.0):
-            self._peak_a = supply.peak_a
-        if (flags := self.chain.bleeding(until_s)) is not self.bleeding:
-            self._count_bleed()
-            self.bleeding = flags
-        self.now_s = until_s
-        if abs(self.current_a - self.load_a - self._shown_a) > self.cells.linear_within_a:
-            self._show_to_supply()
-        for watcher in self.watchers:
-            watcher(until_s)
+        self._coulombs -= self.load_a * (until_s - self._flowed_s)
+        if (peak_a := supply.peak_a) > self._peak_a and peak_a > 0:
+            self._peak_a = peak_a
+        self._flowed_s = until_s
 
     def _count_bleed(self) -> None:
-        if True in self.bleeding:
-            bled_s = np.multiply(self.bleeding, self.now_s - self._switched_s)
+        if self._bleed_flags is not None:
+            bled_s = self._bleed_flags * (self.now_s - self._switched_s)
             self._bled_s = bled_s if self._bled_s is None else self._bled_s + bled_s
         self._switched_s = self.now_s
 
     def _show_to_supply(self) -> None:
         """The supply sees the string as a source behind a resistance, which hold near the present current."""
         cells, self._shown_a = self.cells, self.current_a - self.load_a
-        volts: list[float] = cells.voltage_v(self._shown_a - self.leak_a).tolist()
-        self._shown_v = volts
+        self._shown_v = cells.voltage_v(self._shown_a - self.leak_a)
+        volts: list[float] = self._shown_v.tolist()
         self.min_cell_v, self.max_cell_v = min(self.min_cell_v, *volts), max(self.max_cell_v, *volts)
         self._ohm: float = sum(cells.series_ohm.tolist())
         self._emf_v: float = sum(volts) - self._shown_a * self._ohm
 
-    def _read_cells(self) -> Sequence[float]:
+    def _read_cells(self) -> Floats:
         if self.now_s - self._cells_s > _FRESH_S:
             self.settle()
         else:

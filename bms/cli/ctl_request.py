@@ -1,9 +1,10 @@
 """Sends one `bms ctl` command to the bench that was meant, and shows the reply."""
 
 import sys
+import threading
 import time
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +16,8 @@ from bms.files.links import DEFAULT_CONFIG, demo_dir, find_config, simulated_lin
 from bms.wording.phrases import bench_label, bench_name, for_bench
 
 _CONFIRM_S = 5.0
-_ANSWER_S = 15.0
-# Each of the two hooks may be given ten minutes.
-_HOOKS_ANSWER_S = 1220.0
 _PROBE_S = 2.0
+_STARTS, _SLOW_START_S = ("start", "continue"), 10.0
 # These do no harm on the wrong bench, and a stop must never wait for an answer.
 _NEVER_ASKED = (*STOP_VERBS, "status", "test-alert")
 
@@ -30,11 +29,12 @@ def send(verb: str, arguments: Mapping[str, object], given: Path | None, *, name
         config = given = chosen
     stopping = verb in STOP_VERBS
     try:
-        with Client(socket_path(config), _HOOKS_ANSWER_S if verb == "test-alert" else _ANSWER_S) as daemon:
+        with Client(socket_path(config)) as daemon, _say_if_slow(verb):
             status = _request(daemon, verb, arguments, config)
     except (UnreachableError, KeyboardInterrupt) as error:
         # Hanging up does not take a command back.
         problem = str(error) or f"interrupted; the daemon may still act on `{verb}`. See `bms ctl status`"
+        problem += ", or cancel it with `bms ctl stop`" * (not str(error) and verb in _STARTS)
         alarm = "THE SUPPLY IS NOT CONFIRMED OFF: run `bms safe-off` now.\n" * stopping
         raise RefusedError(for_bench(alarm + problem, given)) from error
     if as_json:
@@ -45,6 +45,18 @@ def send(verb: str, arguments: Mapping[str, object], given: Path | None, *, name
             print("Every hook ran. Check that the alert has reached you.")
     if stopping and not status["off_confirmed"]:
         raise RefusedError("the daemon has stopped, but the current or the bleed is NOT confirmed off; check by hand")
+
+
+@contextmanager
+def _say_if_slow(verb: str) -> Iterator[None]:
+    note = "No answer yet. On a noisy bench or a slow link, a start can take a minute; `bms ctl stop` cancels it."
+    timer = threading.Timer(_SLOW_START_S, print, [note], {"file": sys.stderr})
+    if verb in _STARTS:
+        timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
 
 
 def _request(daemon: Client, verb: str, arguments: Mapping[str, object], config: Path) -> dict[str, Any]:

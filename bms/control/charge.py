@@ -21,7 +21,7 @@ from bms.control.settings import Settings
 from bms.control.states import Outcome
 from bms.control.strategies.base import Proposal, Strategy
 from bms.errors import RefusedError
-from models.base import Flags, Floats
+from models.base import Flags, Floats, highest
 from models.capacity import CapacityMeter, Measurement
 
 # At 0.1C this is 5 % of the capacity, twice what a sound cell holds under its pre-charge voltage.
@@ -98,7 +98,7 @@ class Charge:
         self.energy_wh += sample.current_a * sum(sample.cell_v.tolist()) * dt_s / 3600.0
         if self._first_temp_c is None:
             self._first_temp_c = sample.temp_c
-        self.rise_k = max(self.rise_k, float((sample.temp_c - self._first_temp_c).max()))
+        self.rise_k = max(self.rise_k, highest(sample.temp_c - self._first_temp_c))
         self.charging_s += dt_s * charging
         return dt_s
 
@@ -183,7 +183,7 @@ class Charge:
 
     def bleed(self, sample: Sample) -> Flags:
         """The strategy's bleed. Voltage shows imbalance only near the top, so a lower end point gets none below it."""
-        if self._end_point.partial and sample.cell_v.max() < self._settings.full_v:
+        if self._end_point.partial and highest(sample.cell_v) < self._settings.full_v:
             return np.zeros_like(self.proposal.bleed)
         return self.governor.automatic_bleed(self.proposal.bleed, sample)
 

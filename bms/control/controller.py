@@ -9,7 +9,7 @@ import numpy as np
 from bms.control.charge import Charge
 from bms.control.commands import Command, Plan
 from bms.control.decision_log import describe_decision
-from bms.control.direction import string_current_a, why_no_discharge
+from bms.control.direction import string_current_a
 from bms.control.ending import Ending
 from bms.control.faults import FAULTS, Reaction
 from bms.control.gauge import Gauge, GaugeState
@@ -17,9 +17,10 @@ from bms.control.governor import govern_bleed
 from bms.control.history import History
 from bms.control.holds import Hold, Holds
 from bms.control.limits import check_still_cold
+from bms.control.new_run import new_run
 from bms.control.override import BleedDown, Timed, manual_bleed, manual_current_a
 from bms.control.protection import Protection
-from bms.control.protocols.run import Protocol, ProtocolRun, discharge_to_end_point
+from bms.control.protocols.run import ProtocolRun
 from bms.control.readings import Demand, Finding, Reading, Sample
 from bms.control.regulator import Regulator
 from bms.control.settings import Settings
@@ -121,7 +122,7 @@ class Controller:
             raise RefusedError("cannot start without a reading of the cells and the supply")
         # A charge depends on nothing else before its first reading, so that its log is enough to replay it.
         gauge = Gauge.resumed(self.settings, gauged, reading.time_s, reading.scan)
-        charge = self._new_charge(plan, strategy, gauge, reading.supply.rated_a)
+        charge = new_run(self.settings, plan, strategy, gauge, reading, reading.supply.rated_a)
         history = history or self.protection.scans.history()
         self.protection = Protection(self.settings, history)
         self.protection.check(self.reading, 0.0, in_charge=True)
@@ -169,16 +170,6 @@ class Controller:
         """End any charge and any override."""
         self._end("interrupt" if outcome is Outcome.INTERRUPTED else "stop", Ending(outcome, reason))
 
-    def _new_charge(self, plan: Plan, strategy: Strategy, gauge: Gauge, rated_a: float) -> Charge:
-        if not (isinstance(strategy, Protocol) or why_no_discharge(self.reading, self.settings)):
-            strategy = discharge_to_end_point(self.settings, plan, gauge) or strategy
-        if not isinstance(strategy, Protocol):
-            return Charge(self.settings, plan, strategy, self.reading.time_s, gauge, rated_a)
-        run = ProtocolRun(self.settings, plan, strategy, self.reading.time_s, gauge)
-        if run.needs_load and (why := why_no_discharge(self.reading, self.settings)):
-            raise RefusedError(f"cannot start: line {run.needs_load.line} ({run.needs_load.text}) discharges: {why}")
-        return run
-
     def _balance(self, flags: Flags, until_s: float) -> None:
         if [fault.name for fault in self.faults] == ["overvoltage"]:
             if self.reading.supply is None or self.reading.supply.output_on:
@@ -211,24 +202,17 @@ class Controller:
         if self.hold and "cold" in self._holds.causes and (cold := check_still_cold(reading.scan, self.settings)):
             self.present, confirmed = (*self.present, cold), (*confirmed, cold)
         self.current_a = string_current_a(self._commanded_a, reading)
-        self._react(confirmed)
-        if self._bleed_down and self.manual_bleed:
-            flags, ending = self._bleed_down.follow(reading.scan, self.present)
-            self.manual_bleed = self.manual_bleed._replace(value=flags)
-            if ending:
-                self._end_bleed_down(ending)
-        if any(held and reading.time_s >= held.until_s for held in (self.manual_current, self.manual_bleed)):
-            self._switch_off("a manual override expired")
-            self._emit("override-expired")
-            if self.charge:
-                self._pause("a manual override expired")
+        if confirmed or self.hold:
+            self._react(confirmed)
+        if self.manual_current or self.manual_bleed:
+            self._follow_overrides(reading)
         if reading.scan is None:
             # The last demand stands for one scan, without the lease being renewed.
             return
 
         cell_v, _, temp_c = reading.scan
         charge = self.charge
-        suspect = any(finding.cell for finding in self.present)
+        suspect = bool(self.present) and any(finding.cell for finding in self.present)
         gauge, noise_v = self.gauge, self.protection.scans.noise_meter.noise.cell_v
         soc = gauge.count(
             reading.time_s, reading.scan, self.current_a, bleed, noise_v, idle=not charge, suspect=suspect
@@ -247,6 +231,18 @@ class Controller:
         self.demand = self._govern(sample)
         if charge and inputs and self.charge:
             self._emit("decision", **describe_decision(charge, inputs, self.demand))
+
+    def _follow_overrides(self, reading: Reading) -> None:
+        if self._bleed_down and self.manual_bleed:
+            flags, ending = self._bleed_down.follow(reading.scan, self.present)
+            self.manual_bleed = self.manual_bleed._replace(value=flags)
+            if ending:
+                self._end_bleed_down(ending)
+        if any(held and reading.time_s >= held.until_s for held in (self.manual_current, self.manual_bleed)):
+            self._switch_off("a manual override expired")
+            self._emit("override-expired")
+            if self.charge:
+                self._pause("a manual override expired")
 
     def _react(self, confirmed: Sequence[Finding]) -> None:
         active = bool(self.charge or self.manual_bleed)

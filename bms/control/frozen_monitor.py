@@ -3,6 +3,8 @@
 Its total freezes with its cells, so they still add up, and its own comparators see nothing. Only the current tells.
 """
 
+from itertools import accumulate, pairwise
+
 import numpy as np
 
 from bms.control.cell_jumps import FROZEN_DRIFT_V
@@ -22,7 +24,7 @@ class FrozenMonitorCheck:
 
     def __init__(self, settings: Settings, suspects: Suspects) -> None:
         self._settings, self._suspects = settings, suspects
-        self._first_cells = np.cumsum((0, *settings.device_cells[:-1]))
+        self._cells_of = [slice(*ends) for ends in pairwise(accumulate(settings.device_cells, initial=0))]
         self._last: tuple[float, Scan] | None = None
         self._since: dict[int, tuple[float, float]] = {}  # By monitor: the current then, and the charge in Ah since.
 
@@ -32,19 +34,22 @@ class FrozenMonitorCheck:
         if last is None:
             return []
         last_s, before = last
-        same = np.logical_and.reduceat(scan.cell_v == before.cell_v, self._first_cells)
-        if True not in same.tolist():
+        now_v, before_v = scan.cell_v.tolist(), before.cell_v.tolist()
+        still = [
+            device
+            for device, cells in enumerate(self._cells_of)
+            if now_v[cells] == before_v[cells] and scan.device_v[device] == before.device_v[device]
+        ]
+        if not still:
             self._since = {}
             return []
-        still = np.flatnonzero(same & (scan.device_v == before.device_v)).tolist()
         # Counting starts at the first repeat, as the supply may report a step of current a scan after the cells.
         added_ah = current_a * (time_s - last_s) / 3600.0
         going = {device: (from_a, charge_ah + added_ah) for device, (from_a, charge_ah) in self._since.items()}
         self._since = {device: going.get(device, (current_a, 0.0)) for device in still}
         findings = []
         for device, (from_a, charge_ah) in self._since.items():
-            first = int(self._first_cells[device])
-            still_v = scan.cell_v[first : first + self._settings.device_cells[device]].tolist()
+            first, still_v = self._cells_of[device].start, now_v[self._cells_of[device]]
             highest_v = max(still_v)
             rise_v = self._rise_v(highest_v, from_a, current_a, charge_ah)
             headroom_v = max(self._settings.limits.ceiling_v - highest_v, 0.0)

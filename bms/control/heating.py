@@ -75,7 +75,7 @@ class FastHeatingCheck:
         # Three points of the window find its low well enough, at a tenth of the cost of all.
         base_c = np.fmin(window[0][1], np.fmin(window[len(window) // 3][1], window[2 * len(window) // 3][1]))
         rise_k = temp_c - base_c
-        if not any(one_k > LEADING_K for one_k in rise_k.tolist()):
+        if not [one_k for one_k in rise_k.tolist() if one_k > LEADING_K]:
             return []
         rise_k = np.where(last_c - base_c > HEATING_K / 2 * share, np.nan_to_num(rise_k), np.fmin(rise_k, 0.0))
         index = int(rise_k.argmax())

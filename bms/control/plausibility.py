@@ -10,7 +10,7 @@ from bms.control.noise import NOISY_V
 from bms.control.readings import Finding, Scan
 from bms.control.settings import Settings
 from bms.control.suspects import Suspects
-from models.base import Floats
+from models.base import Floats, highest
 
 # A step of current moves all cells one way, so only noise moves neighbours apart, and the worst allowed is 8 mV.
 OPEN_WIRE_JUMP_V = 0.05
@@ -26,7 +26,7 @@ _NO_HISTORY = History()
 def opposite_jump(before_v: Floats, after_v: Floats) -> int | None:
     """The cell whose top wire looks open: it and the cell above have jumped in opposite directions."""
     jump_v = after_v - before_v
-    if max(jump_v.tolist()) <= OPEN_WIRE_JUMP_V:
+    if highest(jump_v) <= OPEN_WIRE_JUMP_V:
         return None
     size_v = np.maximum(np.minimum(jump_v[:-1], -jump_v[1:]), np.minimum(-jump_v[:-1], jump_v[1:]))
     worst = int(size_v.argmax())
@@ -56,7 +56,7 @@ class Plausibility:
         self._baselines = list(history.baselines) if len(history.baselines) == devices else [(0.0, 0)] * devices
         self._saved_unmoved = history.unmoved
         self._last_v: Floats | None = None
-        self._baseline_when_moved_v = self._drift_v = np.zeros(settings.cells)
+        self._baseline_when_moved_v, self._drift_v = np.zeros(settings.cells), np.zeros(settings.cells)
         self._pack_when_moved_v = np.full(settings.cells, np.nan)
 
     def history(self) -> History:
@@ -88,7 +88,7 @@ class Plausibility:
         if self._jumps.jumps:
             findings += self._jumps.judge(scan, stack_minus_cells_v, noise)
         # A baseline starts afresh after a fault on its monitor, or the tail of that would pass for a frozen cell.
-        upset = {int(self._device_of[finding.cell - 1]) for finding in findings if finding.cell}
+        upset = {int(self._device_of[one.cell - 1]) for one in findings if one.cell} if findings else set()
         if self._suspects.standing:
             upset |= self._suspects.monitors()
         young = self._update_baselines(stack_minus_cells_v, upset, noise)
@@ -153,12 +153,11 @@ class Plausibility:
             self._pack_when_moved_v = np.where(moved | unknown, cell_v.mean(), self._pack_when_moved_v)
         if young:
             moved = moved | np.isin(self._device_of, young)
-        self._baseline_when_moved_v = np.where(moved, baseline_v, self._baseline_when_moved_v)
+        np.putmask(self._baseline_when_moved_v, moved, baseline_v)
         if self._saved_unmoved:
             self._restore_unmoved(cell_v, young)
         self._drift_v = baseline_v - self._baseline_when_moved_v
-        drifts_v = self._drift_v.tolist()
-        if (hidden_v := max(max(drifts_v), -min(drifts_v))) <= FROZEN_DRIFT_V:
+        if (hidden_v := highest(np.abs(self._drift_v))) <= FROZEN_DRIFT_V:
             return []
         index = int(np.abs(self._drift_v).argmax())
         reading_v, stack_v = float(cell_v[index]), float(scan.device_v[self._device_of[index]])

@@ -6,6 +6,7 @@ from bms.control.protocols.run import ProtocolRun
 from bms.control.readings import Demand, Reading, Sample
 from bms.control.scan_checks import ScanChecks
 from bms.control.settings import Settings
+from models.base import highest
 
 # A supply set to zero may still give a few milliamperes, so an output that a limit holds at zero is switched off.
 HELD_AT_ZERO_S = 10.0
@@ -33,7 +34,8 @@ class Regulator:
         stepped_from = sample._replace(current_a=commanded_a) if abs(sample.current_a) > abs(commanded_a) else sample
         # Only a protocol discharges. From a strategy, a negative current means none.
         discharging = proposed_a < 0 and isinstance(charge, ProtocolRun)
-        stepped_from = stepped_from._replace(cell_v=self._checks.worst_case_v(sample.cell_v, discharging=discharging))
+        if (worst_v := self._checks.worst_case_v(sample.cell_v, discharging=discharging)) is not sample.cell_v:
+            stepped_from = stepped_from._replace(cell_v=worst_v)
         if discharging:
             rated_a = reading.load.rated_a if reading.load and not why_no_discharge(reading, self._settings) else 0.0
             current_a, limit = charge.governor.govern_discharge(proposed_a, source, stepped_from, rated_a)
@@ -42,7 +44,7 @@ class Regulator:
             current_a, limit = charge.govern(proposed_a, source, stepped_from, rated_a)
         if self._checks.may_be_heating:
             current_a, limit = 0.0, "warming-sensor"
-        if current_a > 0 or (limit == source and sample.cell_v.max() < self._settings.limits.ceiling_v):
+        if current_a > 0 or (limit == source and highest(sample.cell_v) < self._settings.limits.ceiling_v):
             self._flowing_s = now_s
         output_on = now_s - self._flowing_s < HELD_AT_ZERO_S
         # A protocol's rest is for measuring, so not even the few milliamperes of a supply at zero may flow.

@@ -12,6 +12,7 @@ import numpy as np
 from bms.control.plausibility import OPEN_WIRE_JUMP_V, lone_jumps_v, opposite_jump
 from bms.control.readings import ChainReport, Scan
 from bms.control.settings import Settings
+from models.base import highest, lowest
 
 # The most that a false reading may hide. At the highest noise allowed, it is still 3.5 deviations of a change.
 AGREE_V = 0.03
@@ -63,14 +64,11 @@ class RereadRule:
         return first._replace(temp_c=second.temp_c) if reread.genuine or _cells_agree(first, second) else second
 
     def _cells_sound(self, scan: Scan) -> bool:
-        cell_v = scan.cell_v.tolist()
-        return bool(self.under_v <= min(cell_v) and max(cell_v) < self._cutoff_v)
+        return self.under_v <= lowest(scan.cell_v) and highest(scan.cell_v) < self._cutoff_v
 
     def _sensors_sound(self, scan: Scan) -> bool:
-        temp_c = scan.temp_c.tolist()
-        return bool(self._cold_c <= min(temp_c) and max(temp_c) < self._cutoff_c)
+        return self._cold_c <= lowest(scan.temp_c) and highest(scan.temp_c) < self._cutoff_c
 
 
 def _cells_agree(one: Scan, other: Scan) -> bool:
-    steps_v = (one.cell_v - other.cell_v).tolist()
-    return bool(min(steps_v) >= -AGREE_V and max(steps_v) <= AGREE_V)
+    return highest(np.abs(one.cell_v - other.cell_v)) <= AGREE_V

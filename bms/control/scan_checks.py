@@ -106,7 +106,7 @@ class ScanChecks:
         findings += self._fast_heating.check(time_s, scan.cell_v, scan.temp_c, current_a, noise)
         if self.suspects.standing:
             self.suspects.review_scan(scan, self._fast_heating.smooth_c, noise)
-        if not _BAD_READING.isdisjoint(names) or any(finding.name in _BAD_READING for finding in findings):
+        if not _BAD_READING.isdisjoint(names) or (findings and any(one.name in _BAD_READING for one in findings)):
             self._restart_slow_checks()
         elif block := self._blocks.add(time_s, scan, current_a, bleed):
             if block.span_s > 2 * BLOCK_S:

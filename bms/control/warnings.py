@@ -1,6 +1,6 @@
 """What the user should know while the current goes on."""
 
-from collections.abc import Iterable
+from collections.abc import Collection
 
 from bms.control.readings import Finding
 
@@ -16,8 +16,10 @@ class Warnings:
         self.raised: dict[str, Finding] = {}
         self._announced_s: dict[str, float] = {}
 
-    def update(self, findings: Iterable[Finding], now_s: float) -> list[Finding]:
+    def update(self, findings: Collection[Finding], now_s: float) -> list[Finding]:
         """Replace the standing warnings, and return those to announce."""
+        if not (findings or self.standing):
+            return []
         before, self.standing = self.standing, {finding.name: finding for finding in findings}
         self.raised |= self.standing
         new = [

@@ -45,10 +45,19 @@ def dated_folder(runs_dir: Path, unix_s: float, unique: str) -> Path:
 
 
 class Recorder:
-    """`folder` is the open run, if there is one. With no `idle_dir`, nothing is kept between runs."""
+    """`folder` is the open run, if there is one. With no `idle_dir`, nothing is kept between runs.
+
+    A run's rows are written `batch_rows` at a time, and before each event.
+    """
 
     def __init__(
-        self, spool: Spool, config: Config, settings: Settings, unix_s: Callable[[], float], idle_dir: Path | None
+        self,
+        spool: Spool,
+        config: Config,
+        settings: Settings,
+        unix_s: Callable[[], float],
+        idle_dir: Path | None,
+        batch_rows: int = 1,
     ) -> None:
         self.folder: Path | None = None
         self._spool, self._config, self._settings, self._unix_s = spool, config, settings, unix_s
@@ -59,7 +68,8 @@ class Recorder:
         self._idle_scans = f"scans-{shape}{'-load' * settings.load_fitted}.csv"
         self._scans_path = Path()
         self._start_s = self._idle_due_s = 0.0
-        self._rows = 0
+        self._rows, self._batch_rows = 0, batch_rows
+        self._batch: list[Row] = []
         processors: list[Any] = [self._stamp, structlog.processors.add_log_level, structlog.processors.JSONRenderer()]
         self._log = structlog.wrap_logger(structlog.ReturnLogger(), processors, structlog.stdlib.BoundLogger)
 
@@ -76,6 +86,7 @@ class Recorder:
         simulated: bool,
     ) -> None:
         """Begin a run with the reading that it was started on."""
+        self.flush()
         self.folder, self._scans_path, self._start_s, self._rows = folder, folder / SCANS, first.reading.time_s, 0
         manifest = Manifest(
             started_unix_s=round(self._unix_s(), 3),
@@ -103,23 +114,32 @@ class Recorder:
 
     def close(self) -> None:
         """End the open run, if any."""
+        self.flush()
         self.folder = None
 
     def scan(self, row: Row) -> None:
         """Log a pass of the loop: every one in a run, and one a minute otherwise, timed by the time of day."""
         clock_s = row.reading.time_s
         if self.folder:
-            line = self._format.encode(row._replace(time_s=clock_s - self._start_s))
-            if self._spool.append(self._scans_path, line):
-                self._rows += 1
+            self._batch.append(row)
+            if len(self._batch) >= self._batch_rows:
+                self.flush()
         elif self._idle_dir and clock_s >= self._idle_due_s:
             self._idle_due_s = clock_s + IDLE_PERIOD_S
             line = self._format.encode(row._replace(time_s=self._unix_s()))
             self._spool.append(self._idle_dir / self._idle_scans, line, Rotation(IDLE_FILE_BYTES, self._format.header))
 
+    def flush(self) -> None:
+        """Queue the rows that wait."""
+        rows, self._batch = self._batch, []
+        lines = [self._format.encode(row._replace(time_s=row.reading.time_s - self._start_s)) for row in rows]
+        if lines and self._spool.append(self._scans_path, b"".join(lines)):
+            self._rows += len(lines)
+
     def event(self, event: Event) -> None:
         """Log an event. In a run, `scan` counts the rows before it, which places a command for replay."""
         if self.folder:
+            self.flush()
             placed = {"time_s": round(event["clock_s"] - self._start_s, 3), "scan": self._rows, **event}
             self._spool.append(self.folder / EVENTS, self._render(placed), vital=event["event"] != "decision")
         elif self._idle_dir:

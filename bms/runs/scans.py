@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ TEMP_DECIMALS = 2
 _LEADING = ("time_s", "clock_s", "state", "current_a", "soc", "set_current_a", "limit", "armed", "output_on", "bleed")
 _SUPPLY = ("supply_clock_s", "supply_on", "supply_a", "supply_v", "supply_tolerance_a", "supply_rated_a")
 _LOAD = tuple(name.replace("supply", "load") for name in _SUPPLY)
+_MOST_REMEMBERED = 2048
 _CHAIN_REPORT = TypeAdapter(ChainReport)
 
 
@@ -32,6 +34,19 @@ class Row(NamedTuple):
     demand: Demand
 
 
+class _Decimals(dict[float, str]):
+    """Numbers as text. Readings take few values, and looking one up is far quicker than formatting it."""
+
+    def __init__(self, decimals: int) -> None:
+        self._format = f".{decimals}f"
+
+    def __missing__(self, value: float) -> str:
+        if len(self) >= _MOST_REMEMBERED:
+            self.clear()
+        text = self[value] = format(value, self._format)
+        return text
+
+
 class ScanFormat:
     """The columns for one bench."""
 
@@ -42,7 +57,7 @@ class ScanFormat:
         self._load_columns = _LOAD if settings.load_fitted else ()
         self.columns = [*_LEADING, *_SUPPLY, *self._load_columns, *measured, "reported"]
         self.header = (",".join(self.columns) + "\n").encode()
-        self._numbers = ",".join(f"%.{VOLT_DECIMALS if name.endswith('_v') else TEMP_DECIMALS}f" for name in measured)
+        self._volts, self._degrees = _Decimals(VOLT_DECIMALS).__getitem__, _Decimals(TEMP_DECIMALS).__getitem__
         self._no_numbers = "," * (len(measured) - 1)
 
     def encode(self, row: Row) -> bytes:
@@ -51,10 +66,13 @@ class ScanFormat:
         soc = "" if math.isnan(row.soc) else f"{row.soc:.5f}"
         control = (
             f"{row.time_s:.3f},{clock_s!r},{row.state},{row.current_a:.4f},{soc},{demand.current_a!r},{demand.limit},"
-            f"{demand.armed:d},{demand.output_on:d},{_encode_flags(demand.bleed)}"
+            f"{demand.armed:d},{demand.output_on:d},{_encode_flags(demand.bleed.tobytes())}"
         )
         supplied = _encode_poll(supply) + ("," + _encode_poll(load) if self._load_columns else "")
-        numbers = self._numbers % tuple(np.concatenate(scan).tolist()) if scan else self._no_numbers
+        numbers = self._no_numbers
+        if scan:
+            volts = map(self._volts, scan.cell_v.tolist() + scan.device_v.tolist())
+            numbers = ",".join([*volts, *map(self._degrees, scan.temp_c.tolist())])
         items = reported if chain == NOTHING_ODD else [*reported, {"chain": _odd_fields(chain)}]
         text = '"' + json.dumps(items).replace('"', '""') + '"' if items else ""
         return f"{control},{supplied},{numbers},{text}\n".encode()
@@ -100,5 +118,6 @@ def _odd_fields(report: ChainReport) -> dict[str, object]:
     return {name: value for name, value in report._asdict().items() if value}
 
 
-def _encode_flags(flags: Flags) -> str:
-    return "0x" + np.packbits(flags, bitorder="little").tobytes()[::-1].hex()
+@lru_cache(maxsize=1)
+def _encode_flags(flags: bytes) -> str:
+    return "0x" + np.packbits(np.frombuffer(flags, dtype=bool), bitorder="little").tobytes()[::-1].hex()

@@ -132,7 +132,8 @@ class Spool:
 
     def _work(self) -> None:
         while not self._closed:
-            self._wakeup.wait(1.0 if self._error or self._unsynced else 60.0)
+            # In a run each scan wakes this task, so a shorter wait for the sync would only wake it twice as often.
+            self._wakeup.wait(1.0 if self._error else 2.0 if self._unsynced else 60.0)
             with self._lock:
                 self._busy_since_s = self._runtime.now_s()
                 appends, self._appends = self._appends, []
@@ -143,7 +144,7 @@ class Spool:
                 self._unwritten.setdefault(path, (bytearray(), rotation))[0].extend(line)
             unwritten, unsynced = self._write(replacements), self._sync()
             self._error = unwritten or unsynced
-            self._unwritten_bytes = sum(len(data) for data, _ in self._unwritten.values())
+            self._unwritten_bytes = sum(len(data) for data, _ in self._unwritten.values()) if unwritten else 0
             self._busy_since_s = None
 
     def _write(self, replacements: dict[Path, tuple[bytes, bool]]) -> str:

@@ -1,5 +1,6 @@
 """The one owner of a supply or a load. It runs beside the scan loop, which it never keeps waiting."""
 
+import math
 from collections import deque
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -54,6 +55,8 @@ class InstrumentWorker:
         self._ready = self._starting = self._running = self._start_sent = self._watched = False
         self._resumable = self._too_slow = False
         self._link_failures = 0
+        self._idle_until_s = math.inf
+        """When the task will wake by itself, if a demand for the same current gives it nothing to do until then."""
         runtime.spawn(self.kind, self._work)
 
     @property
@@ -76,12 +79,13 @@ class InstrumentWorker:
         # The worker may run between any two of these lines, so their order matters, and no flag is written back.
         if scan_s != self._wanted_s:
             self._wanted_s, self._poll_s = scan_s, scan_s + _POLL_PHASE * self._settings.timing.scan_s
-        was_wanted, self._wanted_a = self._wanted_a is not None, current_a
+        before_a, self._wanted_a = self._wanted_a, current_a
         if current_a is None:
-            if was_wanted:
+            if before_a is not None:
                 self._stop_wanted = True
             self._barred = False
-        self._wakeup.set()
+        if current_a != before_a or self._poll_s < self._idle_until_s - _SLACK_S:
+            self._wakeup.set()
 
     def halt(self) -> None:
         """Send a stop now, ahead of whatever is under way, without waiting for the loop."""
@@ -95,7 +99,7 @@ class InstrumentWorker:
 
     def take(self) -> tuple[SupplyReading | None, list[Finding]]:
         """The latest reading, and what has been found wrong since the last call or is wrong still."""
-        findings = [self._passing.popleft() for _ in range(len(self._passing))]
+        findings = [self._passing.popleft() for _ in range(len(self._passing))] if self._passing else []
         reading, standing, answered_s = self._reading, self._standing, self._driver.link.answered_s
         # After a failure, a current that was once measured must not be passed off as fresh.
         if reading and answered_s > reading.time_s + _LONG_OPERATION_S and (self._ready or not reading.output_on):
@@ -124,6 +128,10 @@ class InstrumentWorker:
     def _after_sound_poll(self) -> None:
         """Adjust whatever follows the readings."""
 
+    def _follows_scans(self) -> bool:
+        """Whether a setting may have to change with each scan, although the current does not."""
+        return False
+
     def _should_abort(self) -> bool:
         """Asked by the driver before each line, so that not even a long operation outlasts a silent loop."""
         if (self._starting or self._running) and not self._stop_wanted:
@@ -139,6 +147,7 @@ class InstrumentWorker:
     def _work(self) -> None:
         while not self._closing:
             self._wakeup.wait(self._attempt())
+            self._idle_until_s = math.inf
         self._stop_wanted = True
         self._attempt()
         self._driver.close()
@@ -158,6 +167,8 @@ class InstrumentWorker:
         due_s = self._poll_s
         if self._running:
             due_s = min(due_s, self._wanted_s + rules.longest_loop_silence_s(watchdog=self._watched))
+            if not (self._follows_scans() or self._driver.link.slow):
+                self._idle_until_s = due_s
         return due_s - self._runtime.now_s() if self._ready else 0.0
 
     def _fail(self, error: Exception) -> float:

@@ -1,6 +1,8 @@
 """The supply and, where there is one, the load, as the scan loop commands them."""
 
-from bms.control.readings import Demand, Finding, SupplyReading
+from collections.abc import Iterable
+
+from bms.control.readings import Demand, Finding, Reading, SupplyReading
 from bms.service.instrument_worker import InstrumentWorker
 from bms.service.load_worker import LoadWorker
 from bms.service.supply_worker import SupplyWorker
@@ -31,6 +33,10 @@ class Instruments:
         supply, findings = self.supply.take()
         load, more = self.load.take() if self.load else (None, [])
         return supply, load, findings + more
+
+    def polls_in(self, reading: Reading) -> Iterable[tuple[InstrumentWorker, SupplyReading | None]]:
+        """Each instrument, with its poll in this reading."""
+        return zip(self.workers, (reading.supply, reading.load), strict=False)
 
     def switch_off_unwanted(self, demand: Demand, scan_s: float) -> None:
         """Stop whichever the demand has no use for."""

@@ -1,6 +1,5 @@
 """The scan loop. It alone touches the controller and the bridge; the supply, the disk and clients have other tasks."""
 
-import time
 import traceback
 from collections import deque
 from collections.abc import Callable, Iterable
@@ -9,7 +8,7 @@ from typing import Any
 from bms.client import STOP_VERBS
 from bms.config import Config
 from bms.control.commands import Command
-from bms.control.readings import Finding, Reading, SupplyReading
+from bms.control.readings import Finding, Reading
 from bms.control.settings import Settings
 from bms.control.states import Outcome
 from bms.errors import BmsError, RefusedError
@@ -25,22 +24,21 @@ from bms.service.scan_order import apply_demand
 from bms.service.sleep import SleepDetector
 from bms.service.status import Snapshot, describe, standing_warnings, take_snapshot
 from bms.service.supply_worker import SupplyWorker
+from bms.service.waiting import WaitingRequests
 from bms.service.wire_log import WireLog
 from firmware_bridge.link import Port
 
-# `start` and `clear` are judged on readings taken after they were sent, and wait this long for them at most.
-FRESH_WAIT_S = 8.0
-# Setting up the slowest supply that is allowed takes 15 s, and timing one that is slower takes up to 25 s.
-_SLOW_WAIT_S = 30.0
-# On a noisy bench, a start in the daemon's first minute waits until the noise has been measured.
-_NOISE_WAIT_S = 70.0
 # Long enough for a slow supply to answer STOP, and under the lease.
 _STOP_PROOF_S = 2.5
 _SUPPLY_CLOSE_S = 6.0
 
 
 class Service:
-    """One bench. `submit`, `shut_down`, `status` and `post` are for any thread; the rest is the loop's own."""
+    """One bench. `submit`, `shut_down`, `status` and `post` are for any thread; the rest is the loop's own.
+
+    A simulation that runs flat out in one thread is not `watched`: its status is made on demand, and its scans are
+    logged a minute at a time.
+    """
 
     def __init__(
         self,
@@ -54,6 +52,7 @@ class Service:
         disk: Disk | None = None,
         persistent: bool = True,
         simulated: bool = False,
+        watched: bool = True,
     ) -> None:
         self.config, self.settings, self.runtime, self.simulated = config, settings, runtime, simulated
         wire = WireLog(runtime)
@@ -67,7 +66,14 @@ class Service:
                 load = LoadWorker(load_port, runtime, settings, wire.tracer("load"), contactor=contactor, proven=proven)
                 self.instruments = Instruments(self.supply, load)
             self.keeper = RunKeeper(
-                config, settings, runtime, disk or Disk(), wire, persistent=persistent, simulated=simulated
+                config,
+                settings,
+                runtime,
+                disk or Disk(),
+                wire,
+                persistent=persistent,
+                simulated=simulated,
+                watched=watched,
             )
         except Exception:
             self.instruments.close(_SUPPLY_CLOSE_S)
@@ -78,7 +84,7 @@ class Service:
         )
         self._wakeup = runtime.wakeup()
         self._requests: deque[Request] = deque()
-        self._waiting: deque[tuple[Request, float]] = deque()
+        self._waiting = WaitingRequests(self.controller, self.instruments, runtime)
         self._posted: deque[tuple[str, dict[str, object]]] = deque(maxlen=100)
         self.reporters: list[Callable[[], Iterable[Finding]]] = [SleepDetector(runtime)]
         """Each is asked on every scan, in the loop's task, for what it has seen since the last."""
@@ -87,7 +93,13 @@ class Service:
         self._ending, self._stop_unconfirmed = False, self.keeper.cut_off
         self._load_used = self.keeper.cut_off
         self._noted: set[str] = set()
-        self.snapshot: Snapshot = take_snapshot(self.keeper, self.monitors, self.instruments, None)
+        self._last_scanned = self.controller.reading
+        self._snapshot = self._take_snapshot() if watched else None
+
+    @property
+    def snapshot(self) -> Snapshot:
+        """The service after its latest scan or command."""
+        return self._snapshot or self._take_snapshot()
 
     def submit(self, request: Request) -> None:
         """Queue a request. An emergency stop also goes straight to the supply, in case the loop is busy."""
@@ -155,7 +167,7 @@ class Service:
         still_on = self.instruments.close(_SUPPLY_CLOSE_S)
         for worker in self._may_still_be_on():
             self.controller.trip(_stop_unconfirmed(worker))
-        for request in [*self._requests, *(request for request, _ in self._waiting)]:
+        for request in [*self._requests, *self._waiting.take_all()]:
             request.done.set_exception(RefusedError("the daemon is shutting down"))
         self.keeper.catch_up()
         all_off = bleed_off and not still_on
@@ -177,12 +189,14 @@ class Service:
         return "; ".join(["shut down", *parts, f"the bleed {bleed}"])
 
     def _estop_queued(self) -> bool:
-        return any(request.verb == "estop" for request in self._requests.copy())
+        return bool(self._requests) and any(request.verb == "estop" for request in self._requests.copy())
 
     def _take_queued(self) -> bool:
         # Only those here already: a stream of requests must not put off the scan.
-        worked = [self._guarded(lambda: self._take(self._requests.popleft())) for _ in range(len(self._requests))]
-        return all(worked)
+        worked = True
+        for _ in range(len(self._requests)):
+            worked &= self._guarded(lambda: self._take(self._requests.popleft()))
+        return worked
 
     def _guarded(self, work: Callable[[], None]) -> bool:
         try:
@@ -211,11 +225,12 @@ class Service:
             findings.append(Finding("disk-full", problem))
         if not self.controller.demand.armed:
             findings += [_stop_unconfirmed(worker) for worker in self._may_still_be_on() if worker.failed]
-        self.controller.step(
-            Reading(time_s, scan, supply, tuple(dict.fromkeys(findings + instrument_findings)), load, chain)
-        )
-        if scan and self.supply.follows_pack:
-            self.supply.note_pack(float(scan.cell_v.sum()), time_s)
+        findings += instrument_findings
+        reported = tuple(dict.fromkeys(findings)) if findings else ()
+        self.controller.step(Reading(time_s, scan, supply, reported, load, chain))
+        if scan:
+            self._last_scanned = self.controller.reading
+            self.supply.note_pack(scan.cell_v, time_s)
         # Protection has run to its end on this scan; had it failed the scan, the demand would now be off.
         self._apply(passed=scan is not None)
         if scan and self.instruments.off_since_s is not None and not (self.controller.faults or self.controller.hold):
@@ -224,8 +239,9 @@ class Service:
             self.monitors.test_wires_next()
         self.keeper.scan()
         self._account()
-        while self._waiting and self._has_fresh_readings(*self._waiting[0]):
-            self._carry_out(self._waiting.popleft()[0])
+        if self._waiting:
+            for request in self._waiting.take_ready():
+                self._carry_out(request)
 
     def _apply(self, *, passed: bool) -> None:
         demand, scan_s = self.controller.demand, self.controller.reading.time_s
@@ -260,54 +276,32 @@ class Service:
             self._stop_unconfirmed = self._load_used = False
             self.keeper.note("confirmed-off", supply_clock_s=round(off_s, 3))
         # What stands in the way of a start is said once, when it appears.
-        present = {finding.name for finding in controller.present}
-        if all(reading or worker.failed for worker, reading in self._polls()):
+        if (controller.present or self._noted) and all(
+            poll or worker.failed for worker, poll in self.instruments.polls_in(controller.reading)
+        ):
             for finding in controller.present:
                 if finding.name not in self._noted and not (controller.faults or controller.charge):
                     self.keeper.note("warning", **finding._asdict())
-            self._noted = present
-        self.snapshot = take_snapshot(self.keeper, self.monitors, self.instruments, self.snapshot)
+            self._noted = {finding.name for finding in controller.present}
+        if self._snapshot:
+            self._snapshot = self._take_snapshot()
+
+    def _take_snapshot(self) -> Snapshot:
+        return take_snapshot(self.keeper, self.monitors, self.instruments, self._last_scanned)
 
     def _take(self, request: Request) -> None:
         if request.verb in STOP_VERBS:
             # Nothing sent before a stop may take effect after it.
-            while self._waiting:
-                self._answer(self._waiting.popleft()[0], RefusedError(f"overtaken by {request.verb}"))
-        elif self._needs_fresh_readings(request) or self._waiting:
+            for overtaken in self._waiting.take_all():
+                self._answer(overtaken, RefusedError(f"overtaken by {request.verb}"))
+        elif self._waiting.must_wait(request):
             if request.verb == "clear" and not request.expired:
                 for worker in self.instruments.workers:
                     worker.clear_alarms()
             self.monitors.test_wires_next()
-            self._waiting.append((request, self.runtime.now_s()))
+            self._waiting.add(request)
             return
         self._carry_out(request)
-
-    def _needs_fresh_readings(self, request: Request) -> bool:
-        return request.verb in ("start", "clear") or (request.verb == "balance" and bool(self.controller.faults))
-
-    def _has_fresh_readings(self, request: Request, sent_s: float) -> bool:
-        if request.verb == "start" and not request.prepared.done():
-            return time.monotonic() - request.made_s > FRESH_WAIT_S
-        waited_s, controller = self.runtime.now_s() - sent_s, self.controller
-        readable = controller.reading.scan and not any(finding.cell for finding in controller.present)
-        if request.verb == "start" and readable and controller.protection.scans.noise_meter.is_unsure:
-            return waited_s > _NOISE_WAIT_S
-        if request.verb == "balance" and controller.faults:
-            return waited_s > FRESH_WAIT_S or (
-                controller.reading.scan is not None and controller.reading.time_s >= sent_s
-            )
-        slow = any(worker.slow for worker in self.instruments.workers)
-        if request.verb not in ("start", "clear") or waited_s > (_SLOW_WAIT_S if slow else FRESH_WAIT_S):
-            return True
-        if request.verb == "clear":
-            return all(one.failed or (poll and poll.time_s > one.cleared_s >= sent_s) for one, poll in self._polls())
-        hopeless = self.instruments.failed or controller.charge or controller.faults or request.prepared.exception()
-        return bool(hopeless) or all(poll and poll.time_s > sent_s for _, poll in self._polls())
-
-    def _polls(self) -> Iterable[tuple[InstrumentWorker, SupplyReading | None]]:
-        """Each instrument, with the poll that control last saw."""
-        reading = self.controller.reading
-        return zip(self.instruments.workers, (reading.supply, reading.load), strict=False)
 
     def _carry_out(self, request: Request) -> None:
         try:

@@ -28,6 +28,8 @@ from models.ranges import outside_fit
 TAIL_S = 5.0
 _SAVE_CHARGING_S = 30.0
 _SAVE_IDLE_S = 600.0
+_SAVED_AT_ONCE = frozenset({"state", "fault", "step-began"})
+_UNWATCHED_ROWS = 60
 _CLOCK_STEP_S = 1.0
 _DISK_CLOSE_S = 3.0
 
@@ -45,6 +47,7 @@ class RunKeeper:
         *,
         persistent: bool,
         simulated: bool,
+        watched: bool = True,
     ) -> None:
         self.listeners: list[Callable[[Event], None]] = []
         self.wire = wire
@@ -57,7 +60,9 @@ class RunKeeper:
         """Where that charge may leave the ranges that its cell model was fitted on."""
         self._config, self._runtime, self._simulated = config, runtime, simulated
         idle_dir = config.service.runs_dir / IDLE_FOLDER if persistent else None
-        self._recorder = Recorder(self.spool, config, settings, runtime.unix_s, idle_dir)
+        self._recorder = Recorder(
+            self.spool, config, settings, runtime.unix_s, idle_dir, 1 if watched else _UNWATCHED_ROWS
+        )
         self._state_path = config.service.state_dir / STATE_FILE if persistent else None
         self._prepared: Prepared | None = None
         self.clock_steps, self._unix_offset_s = 0, runtime.unix_s() - runtime.now_s()
@@ -124,20 +129,22 @@ class RunKeeper:
 
     def catch_up(self) -> None:
         """Log what control has done since the last call, and save whatever must outlive the process."""
-        events = self.controller.take_events()
-        for event in events:
+        names = set()
+        for event in self.controller.take_events():
+            names.add(event["event"])
             self._publish(event)
             if event["event"] == "end":
                 self._finish(event)
             elif event["event"] == "decision" and self._prepared:
                 self.details = self._prepared.strategy.details()
-        if any(event["event"] == "fault" for event in events):
+        if "fault" in names:
             self.note("wire", traffic=self.wire.recent())
         suspected, self._suspected = self._suspected, self.controller.protection.scans.suspected()
-        changed = suspected != self._suspected or any(
-            event["event"] in ("state", "fault", "step-began") for event in events
-        )
-        if changed or self._runtime.now_s() >= self._save_s:
+        if (
+            suspected != self._suspected
+            or not _SAVED_AT_ONCE.isdisjoint(names)
+            or self._runtime.now_s() >= self._save_s
+        ):
             self.save()
 
     def save(self) -> None:
@@ -168,6 +175,7 @@ class RunKeeper:
     def close(self) -> None:
         """Save, give the disk a little time, and say what it did not take."""
         self.save()
+        self._recorder.flush()
         for spool, what in {self._state_spool: "the saved state", self.spool: "the end of the log"}.items():
             if not spool.close(_DISK_CLOSE_S):
                 self.note("error", message=f"{what} may be lost: {spool.problem() or 'the disk does not answer'}")
@@ -203,5 +211,6 @@ class RunKeeper:
 
     def _row(self) -> Row:
         controller = self.controller
-        soc = math.nan if controller.gauge.soc is None else float(controller.gauge.soc.mean())
+        each = controller.gauge.soc
+        soc = math.nan if each is None else sum(each.tolist()) / len(each)
         return Row(0.0, controller.reading, controller.state.value, controller.current_a, soc, controller.demand)

@@ -12,7 +12,7 @@ from bms.control.gauge import soc_uncertainty
 from bms.control.history import Noise, Suspect
 from bms.control.holds import Hold
 from bms.control.override import Timed
-from bms.control.readings import Demand, Finding, Scan, SupplyReading
+from bms.control.readings import Demand, Finding, Reading, Scan, SupplyReading
 from bms.control.settings import Settings
 from bms.service.instruments import Instruments
 from bms.service.monitors import Monitors
@@ -55,13 +55,10 @@ class Snapshot(NamedTuple):
     counters: Mapping[str, int]
 
 
-def take_snapshot(
-    keeper: RunKeeper, monitors: Monitors, instruments: Instruments, previous: Snapshot | None
-) -> Snapshot:
-    """For the loop's own task. After a failed scan it keeps the last good one, which then ages."""
+def take_snapshot(keeper: RunKeeper, monitors: Monitors, instruments: Instruments, scanned: Reading) -> Snapshot:
+    """For the loop's own task. `scanned` is the last reading with a good scan, which ages while scans fail."""
     controller = keeper.controller
     reading, charge, under_way = controller.reading, controller.charge, None
-    scan, scan_s = (previous.scan, previous.scan_s) if previous and not reading.scan else (reading.scan, reading.time_s)
     if charge:
         plan = charge.plan
         under_way = {
@@ -88,8 +85,8 @@ def take_snapshot(
         controller.current_a,
         controller.gauge.soc,
         (controller.gauge.low, controller.gauge.high),
-        scan,
-        scan_s,
+        scanned.scan,
+        scanned.time_s,
         reading.supply,
         reading.load,
         monitors.interlock_closed,

@@ -9,6 +9,7 @@ from drivers.scpi.rating import Rating
 from drivers.scpi.setting import CURRENT, VOLTAGE
 from drivers.supplies import SUPPLY_FAMILIES, Supply
 from firmware_bridge.link import Port
+from models.base import Floats
 
 
 def configure(supply: Supply, rating: Rating, settings: Settings, series_drop_v: float) -> None:
@@ -34,16 +35,14 @@ class SupplyWorker(InstrumentWorker):
         self._voltage_limit: VoltageLimit | None = None
         self._pack: tuple[float, float] | None = None
         self._written_s = self._learned_s = 0.0
+        self._last_set: tuple[float, int] | None = None
+        """The last current, and the count of writes after it. While both stand, there is nothing to set."""
         super().__init__(self._supply, runtime, settings)
 
-    @property
-    def follows_pack(self) -> bool:
-        """Whether it needs `note_pack`."""
-        return self._voltage_limit is not None
-
-    def note_pack(self, pack_v: float, scan_s: float) -> None:
-        """Give the sum of the cells in the scan that began at `scan_s`. Until then the voltage limit stays fixed."""
-        self._pack = pack_v, scan_s
+    def note_pack(self, cell_v: Floats, scan_s: float) -> None:
+        """Give the cells in the scan that began at `scan_s`. Until then the voltage limit stays fixed."""
+        if self._voltage_limit:
+            self._pack = float(cell_v.sum()), scan_s
 
     def _configure(self, rating: Rating) -> None:
         settings, drop_v = self._settings, self._series_drop_v
@@ -58,6 +57,8 @@ class SupplyWorker(InstrumentWorker):
         supply, writes = self._supply, self._supply.writes
         if self._voltage_limit and self._running:
             self._learn_allowance(self._voltage_limit)
+        elif self._running and self._last_set == (current_a, writes):
+            return
         # A lower current must not wait for the voltage limit, and a higher one needs it out of the way.
         rising = current_a > (supply.held(CURRENT) or 0.0)
         if rising:
@@ -68,6 +69,10 @@ class SupplyWorker(InstrumentWorker):
             self._follow_pack(current_a)
         if supply.writes != writes:
             self._written_s = self._runtime.now_s()
+        self._last_set = current_a, supply.writes
+
+    def _follows_scans(self) -> bool:
+        return self._voltage_limit is not None
 
     def _after_sound_poll(self) -> None:
         self._write(self._supply.tighten_trip)

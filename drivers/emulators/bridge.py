@@ -7,7 +7,7 @@ from functools import cache, lru_cache
 from drivers.emulators.board import BridgeBoard
 from drivers.isl94212 import frames
 from firmware_bridge import protocol
-from firmware_bridge.messages import THERMISTOR_CHANNELS, ThermistorWindow, Transaction, Trip, Watch
+from firmware_bridge.messages import THERMISTOR_CHANNELS, Transaction, Trip, Watch
 from firmware_bridge.protocol import (
     BYTE_S,
     MAX_PENDING,
@@ -30,6 +30,9 @@ _BAD_SAMPLE_PENALTY, _PENALTY_LIMIT, _PROMPT_SAMPLES = 12, 36, 3
 _FAULT_READ_TRIES = 5
 _ROOM_BEFORE_A_TRANSACTION = protocol.MAX_REPLY_BODY - 2 - MAX_PENDING
 _ABANDONED_S = 9.0
+# These come up in every scan, and looking up a member of an enum is slow.
+_HELLO, _STATUS, _TRANSACT = Operation.HELLO, Operation.STATUS, Operation.TRANSACT
+_ARM, _RENEW, _OK = Operation.ARM, Operation.RENEW, Result.OK
 _CLEAR_BALANCE_SETUP = Transaction(frames.encode_alone_write(2, 0x13, 0), handshake=False)
 
 
@@ -63,12 +66,12 @@ class BridgeEmulator(BridgeBoard):
             self._abandoned_s = math.inf
             self._transact(_CLEAR_BALANCE_SETUP)
             self._transact(_CLEAR_BALANCE_SETUP)
-        return self._trip is Trip.NONE
+        return not self._trip
 
     def _start(self) -> None:
         self._reader = protocol.FrameReader(REQUEST_HEADER.size, protocol.MAX_REQUEST_FRAME)
         self._trip = Trip.RESET
-        self._windows: list[ThermistorWindow] = []
+        self._windows: list[tuple[int, int, int]] = []  # The channel, and its least and greatest code.
         self._codes: Sequence[int] = (0,) * THERMISTOR_CHANNELS
         self._sequence: int | None = None
         self._cached_reply = b""
@@ -94,7 +97,7 @@ class BridgeEmulator(BridgeBoard):
         body = message[REQUEST_HEADER.size :]
         if operation & REPLY_FLAG:  # an echo: answering it would never end
             return b""
-        if operation == Operation.HELLO:
+        if operation == _HELLO:
             self._open(Trip.HOST)
             self._windows, self._watch = [], Watch()
             self._sequence = sequence if body == bytes([protocol.PROTOCOL_VERSION]) else None
@@ -119,17 +122,17 @@ class BridgeEmulator(BridgeBoard):
         return int((self._now_s - self._started_s) * 1e6) & WORD_MASK
 
     def _execute(self, operation: int, body: bytes) -> tuple[Result, bytes]:
-        if operation == Operation.TRANSACT:
+        if operation == _TRANSACT:
             try:
                 batch = protocol.decode_batch(body)
             except ValueError:
                 return Result.MALFORMED, b""
-            return Result.OK, self._run_batch(batch)
-        if operation == Operation.STATUS and not body:
+            return _OK, self._run_batch(batch)
+        if operation == _STATUS and not body:
             self._sample()
             return self._status()
-        if operation in (Operation.RENEW, Operation.ARM) and len(body) == protocol.STAMP.size:
-            return self._lease(operation == Operation.ARM, *protocol.STAMP.unpack(body))
+        if operation in (_RENEW, _ARM) and len(body) == protocol.STAMP.size:
+            return self._lease(operation == _ARM, *protocol.STAMP.unpack(body))
         if operation == Operation.OPEN and not body:
             self._open(Trip.HOST)
             return self._status()
@@ -145,7 +148,7 @@ class BridgeEmulator(BridgeBoard):
             if operation == Operation.WATCH:
                 self._watch = protocol.decode_watch(body)
             elif operation == Operation.CONFIGURE:
-                self._windows = protocol.decode_windows(body)
+                self._windows = [(at, *window) for at, window in enumerate(protocol.decode_windows(body))]
                 self._check_promptly()
             else:
                 return Result.MALFORMED
@@ -157,7 +160,7 @@ class BridgeEmulator(BridgeBoard):
         # To save time, periodic samples are left out while the interlock is open, and made up for here.
         if self._now_s >= self._sample_due_s:
             self._sample_periodically()
-        return Result.OK, protocol.encode_status(self._trip, self._device.fault_asserted(self._now_s), self._codes)
+        return _OK, protocol.encode_status(self._trip, self._device.fault_asserted(self._now_s), self._codes)
 
     def _lease(self, arming: bool, stamp_us: int) -> tuple[Result, bytes]:
         age_us = ((self._stamp() - stamp_us + _STAMP_MAX_LEAD_US) & WORD_MASK) - _STAMP_MAX_LEAD_US
@@ -166,7 +169,7 @@ class BridgeEmulator(BridgeBoard):
         if arming and not self._windows:
             return Result.UNCONFIGURED, b""
         start_s = self._now_s - max(age_us, 0) * 1e-6
-        faulted = self._find_fault() if arming or self._trip is Trip.NONE else 0
+        faulted = self._find_fault() if arming or not self._trip else 0
         if faulted == UNCHECKED:
             return Result.UNCHECKED, b""
         self._lease_start_s = start_s
@@ -194,7 +197,7 @@ class BridgeEmulator(BridgeBoard):
         return 0
 
     def _supervise(self) -> None:
-        if self._trip is not Trip.NONE:
+        if self._trip:
             return
         if self._now_s >= self._lease_start_s + self._watch.lease_s:
             self._trip = Trip.LEASE
@@ -209,7 +212,7 @@ class BridgeEmulator(BridgeBoard):
     def _sample_outside(self) -> list[int]:
         """Sample, and return the channels that are outside their windows."""
         self._codes = codes = self._thermistor_codes()
-        return [at for at, (low, high) in enumerate(self._windows) if not low <= codes[at] <= high]
+        return [at for at, low, high in self._windows if not low <= codes[at] <= high]
 
     def _sample_periodically(self) -> None:
         self._sample_due_s = self._now_s + _THERMISTOR_PERIOD_S
@@ -271,8 +274,8 @@ class BridgeEmulator(BridgeBoard):
             reply, spent_us = b"", float(first_byte_us if max_reply else 0)
         else:
             reply = data[: max_reply if period_us <= gap_us + _SPI_BYTE_US else 1]
-            spent_us = ready_us + (len(reply) - 1) * max(period_us, _SPI_BYTE_US) + _SPI_BYTE_US
-            spent_us += gap_us if len(reply) < max_reply else 0
+            size, byte_us = len(reply), period_us if period_us > _SPI_BYTE_US else _SPI_BYTE_US
+            spent_us = ready_us + (size - 1) * byte_us + _SPI_BYTE_US + (gap_us if size < max_reply else 0)
         if reply != data:
             device.leave_unread(data[len(reply) :])
         self._now_s += (spent_us + settle_us) * 1e-6

@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 
 from drivers.emulators import chain_codes as codes
 from drivers.emulators.chip import COMMS, DEVICE_SETUP, STATUS, Chip
 from drivers.emulators.noise import Noise
 from drivers.emulators.quirks import ChainFaults, ChainQuirks
-from drivers.emulators.sensing import Sensing
+from drivers.emulators.sensing import Sensing, Volts
 from drivers.emulators.spi import SpiAnswer
-from drivers.isl94212.frames import Frame
+from drivers.isl94212.frames import Frame, encode_block
 
 __all__ = ["ChainEmulator", "ChainFaults", "ChainQuirks"]
 
@@ -20,6 +21,19 @@ _POWER_UP_S = 0.027
 _FACTORY_CHECKSUM = 0x1D53
 _REFERENCE_FAULT = 1 << 11
 _SILENCE = SpiAnswer()
+_ROUTINE_BROADCASTS = frozenset({*codes.SCAN_S, codes.ENABLE, codes.INHIBIT})
+_MOST_READS = 1024
+
+
+@dataclass(slots=True)
+class _Read:
+    """A read that has been answered before. Most find the registers unchanged, and then get the same answer."""
+
+    chip: Chip
+    page: int
+    span: slice
+    values: list[int] | None = None
+    answer: SpiAnswer = _SILENCE
 
 
 class ChainEmulator:
@@ -32,7 +46,7 @@ class ChainEmulator:
     def __init__(
         self,
         inputs: Sequence[Sequence[int]],
-        cell_v: Callable[[], Sequence[float]],
+        cell_v: Callable[[], Volts],
         *,
         seed: int = 0,
         offsets_v: Sequence[float] | None = None,
@@ -41,8 +55,8 @@ class ChainEmulator:
         quirks: ChainQuirks = ChainQuirks(),  # noqa: B008 (frozen)
         clock_khz: float = 500,
     ) -> None:
-        self.faults = ChainFaults()
-        self.chips = [Chip(position, len(inputs), quirks) for position in range(1, len(inputs) + 1)]
+        self.faults, self._may_have_switched = ChainFaults(), True
+        self.chips = [Chip(position, len(inputs), quirks, self._note_switch) for position in range(1, len(inputs) + 1)]
         self._quirks, self._alone = quirks, len(inputs) == 1
         self._sensing = Sensing(inputs, cell_v, external_fractions or dict, offsets_v, noise_v, seed, quirks)
         self._noise = Noise(self.faults, seed, alone=self._alone)
@@ -54,15 +68,21 @@ class ChainEmulator:
         self._ready_s = -math.inf
         self._bleed_key: object = None
         self._bleeding: tuple[bool, ...] = ()
+        self._reads: dict[bytes, _Read] = {}
+        self._broadcast_ack = self._reply(
+            codes.word(len(inputs) if quirks.broadcast_ack_from_top else 1, 3, codes.ACK, 0)
+        )
 
     def bleeding(self, now_s: float) -> tuple[bool, ...]:
         """For each cell, whether its bleed resistor is connected."""
         self._advance(now_s)
-        switches = [chip.switches for chip in self.chips]
         faults = self.faults
-        if (switches, faults.stuck_bleed, faults.dead_bleed) != self._bleed_key:
-            self._bleed_key = switches, set(faults.stuck_bleed), set(faults.dead_bleed)
-            self._bleeding = self._sensing.bleeding(switches, faults)
+        if self._may_have_switched or faults.stuck_bleed or faults.dead_bleed:
+            key = [chip.switches for chip in self.chips], set(faults.stuck_bleed), set(faults.dead_bleed)
+            if key != self._bleed_key:
+                self._bleed_key, self._bleeding = key, self._sensing.bleeding(key[0], faults)
+            # Damage may be mended at any time.
+            self._may_have_switched = bool(faults.stuck_bleed or faults.dead_bleed)
         return self._bleeding
 
     def power_reset(self, device: int) -> None:
@@ -87,7 +107,8 @@ class ChainEmulator:
             self._ready_s = now_s + _POWER_UP_S
 
     def take_pending(self, now_s: float) -> bytes:
-        self._advance(now_s)
+        if now_s >= self._next_event_s:
+            self._advance(now_s)
         pending, self._pending = self._pending, b""
         for chip in self.chips:
             if chip.report_due and not self._quirks.report_beside_reply:
@@ -108,7 +129,7 @@ class ChainEmulator:
         if self._alone:
             answer = SpiAnswer(self._alone_command(heard))
         elif heard == frame:
-            answer = self._plain_read(frame) or self._chain_command(frame, self.chips)
+            answer = self._routine_command(frame) or self._chain_command(frame, self.chips)
         else:  # The devices below the noisy hop hear the true command.
             hop = self._noise.random.randrange(len(self.chips))
             fields = codes.parse(frame)
@@ -121,13 +142,14 @@ class ChainEmulator:
             answer = answer._replace(data=self._reports() + answer.data)
         return answer._replace(data=self._noise.spoil(answer.data, reply=True)) if noisy else answer
 
+    def _note_switch(self) -> None:
+        self._may_have_switched = True
+
     def _advance(self, now_s: float) -> None:
         if now_s > self._now_s:
             self._now_s = now_s
         if self._now_s >= self._next_event_s:
-            for chip in self.chips:
-                chip.advance(self._now_s)
-            self._next_event_s = min([chip.next_event_s() for chip in self.chips])
+            self._next_event_s = min([chip.advance(self._now_s) for chip in self.chips])
 
     def _reports(self) -> bytes:
         reports = b""
@@ -154,21 +176,41 @@ class ChainEmulator:
             return (0x4000 | self._page(chip, page)[address]).to_bytes(2)  # The two top bits mean nothing.
         return b""
 
-    def _plain_read(self, frame: bytes) -> SpiAnswer | None:
-        """A short cut for what most commands are: a read on a chain that is whole, awake and numbered."""
-        fields = codes.parse(frame)
-        if fields is None or fields.write or fields.page == 3 or self.faults.break_above is not None:
+    def _routine_command(self, frame: bytes) -> SpiAnswer | None:
+        """A short cut for the reads and broadcasts of every scan, on a chain that is whole, awake and numbered."""
+        if self.faults.break_above is not None:
             return None
-        target = None
         for chip in self.chips:
             if chip.asleep or chip.identifying or chip.address != chip.position:
                 return None
-            if chip.address == fields.device:
-                target = chip
-        if target is None:
+        if (read := self._reads.get(frame)) is None:
+            return self._unlisted_command(frame)
+        chip = read.chip
+        if chip.setup[STATUS]:
             return None
-        target.fed_s = self._now_s
-        return self._reply(self._read(target, fields.page, fields.address))
+        chip.fed_s = self._now_s
+        values = (chip.results if read.page == 1 else chip.setup)[read.span]
+        if values != read.values:
+            read.values, read.answer = (
+                values,
+                self._reply(encode_block(chip.address, read.page, read.span.start, values)),
+            )
+        return read.answer
+
+    def _unlisted_command(self, frame: bytes) -> SpiAnswer | None:
+        """Obey a routine broadcast, or note a read for the next time."""
+        fields = codes.parse(frame)
+        if fields is None or fields.write:
+            return None
+        device, _, page, address, _ = fields
+        if device == 15 and address in _ROUTINE_BROADCASTS:
+            for chip in self.chips:
+                chip.fed_s = self._now_s
+            self._obey(self.chips, address)
+            return _SILENCE if address in codes.SCAN_S else self._broadcast_ack
+        if page in (1, 2) and 1 <= device <= len(self.chips) and len(self._reads) < _MOST_READS:
+            self._reads[frame] = _Read(self.chips[device - 1], page, codes.span(page, address))
+        return None
 
     def _chain_command(self, frame: bytes, listeners: list[Chip]) -> SpiAnswer:
         fields, chips, quirks = codes.parse(frame), self.chips, self._quirks
@@ -240,9 +282,8 @@ class ChainEmulator:
         return registers
 
     def _read(self, chip: Chip, page: int, address: int) -> bytes:
-        registers = self._page(chip, page)
-        low, high = codes.READ_ALL.get((page, address), (address, address))
-        data = codes.block(chip.address, page, low, *registers[low : high + 1])
+        span = codes.span(page, address)
+        data = encode_block(chip.address, page, span.start, self._page(chip, page)[span])
         if chip.setup[STATUS] and self._quirks.report_before_reply:
             return codes.word(chip.address, 2, STATUS, chip.setup[STATUS]) + data
         return data

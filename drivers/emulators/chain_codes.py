@@ -13,14 +13,12 @@ ACKED = {CONTINUOUS, SCAN_INHIBIT, ACK, ENABLE, INHIBIT, CALCULATE, CHECK}
 READ_ALL = {(1, 0x0F): (0x00, 0x0C), (1, 0x1F): (0x10, 0x16), (2, 0x0F): (0x00, 0x06), (2, 0x1F): (0x10, 0x1D)}
 
 word = lru_cache(maxsize=1024)(frames.encode_word)
-_segment = lru_cache(maxsize=8192)(frames.encode_segment)
 
 
-@lru_cache(maxsize=1024)
-def block(device: int, page: int, low: int, *values: int) -> bytes:
-    """The reply for registers from `low` up, which come highest first. Most repeat from scan to scan."""
-    high = low + len(values) - 1
-    return word(device, page, high, values[-1]) + b"".join(map(_segment, range(high - 1, low - 1, -1), values[-2::-1]))
+def span(page: int, address: int) -> slice:
+    """The registers that a read of this address brings back."""
+    low, high = READ_ALL.get((page, address), (address, address))
+    return slice(low, high + 1)
 
 
 @lru_cache(maxsize=1024)

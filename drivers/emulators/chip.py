@@ -21,10 +21,13 @@ _SETTLED_TIME_CONSTANTS = 20
 
 
 class Chip:
-    """Knows nothing of frames. Any balance mode but "off" acts as manual, the one that never ends by itself."""
+    """Knows nothing of frames. Any balance mode but "off" acts as manual, the one that never ends by itself.
 
-    def __init__(self, position: int, devices: int, quirks: ChainQuirks) -> None:
-        self.position, self._devices, self._quirks = position, devices, quirks
+    `on_switch` is called whenever `switches` may have changed.
+    """
+
+    def __init__(self, position: int, devices: int, quirks: ChainQuirks, on_switch: Callable[[], None]) -> None:
+        self.position, self._devices, self._quirks, self._on_switch = position, devices, quirks, on_switch
         self._memory_s = _GATE_S + _SETTLED_TIME_CONSTANTS * quirks.filter_s
         self.reset(0.0)
 
@@ -46,6 +49,7 @@ class Chip:
             self.results[:13] = [0x170A] * 13
         self._masks = [setup[MASK]] + [0] * 15
         self._latched_mask = self.switches = self._last_switches = 0
+        self._on_switch()
         self._switched_off_s = self._wires_tested_s = -math.inf
         self.unsettled_until_s = -math.inf
         """Until when a bleed switch or the wire test shows in the readings."""
@@ -55,11 +59,8 @@ class Chip:
         self._due_s = math.inf
         self._finish: Callable[[], None] = lambda: None
 
-    def next_event_s(self) -> float:
-        return min(self._due_s, self._expiry_s())
-
-    def advance(self, now_s: float) -> None:
-        """Load the results of a finished scan, and let the watchdog expire."""
+    def advance(self, now_s: float) -> float:
+        """Load the results of a finished scan, and let the watchdog expire. Returns when either is next due."""
         if now_s >= self._due_s:
             self._due_s = math.inf
             self._finish()
@@ -68,7 +69,8 @@ class Chip:
             if not self._quirks.wake_resumes_after_watchdog:
                 self.setup[BALANCE] &= ~_ENABLED
             self.set_asleep(True, expiry_s)
-            self.fed_s = math.inf
+            self.fed_s = expiry_s = math.inf
+        return self._due_s if self._due_s < expiry_s else expiry_s
 
     def set_asleep(self, asleep: bool, now_s: float) -> None:
         self.asleep, self.fed_s = asleep, now_s
@@ -134,18 +136,21 @@ class Chip:
         return self._quirks.wires_disturb_cells and now_s - self._wires_tested_s < self._memory_s / 2
 
     def load_voltages(self, pack: int, cells: list[int]) -> None:
-        """Take signed cell codes, and test them."""
+        """Take signed codes, hold them to the converter's range, and test them."""
         setup, quirks = self.setup, self._quirks
         absent = setup[CELL_SETUP]
         if absent >> 12:
             cells = [0x1FFF if absent >> 12 & 1 else -0x2000] * 12
         if absent and not quirks.unused_inputs_measured:
             cells = [-1 if absent >> bit & 1 else code for bit, code in enumerate(cells)]
-        lowest = min(cells)
-        self.results[:13] = pack, *(cells if lowest >= 0 else [code & 0x3FFF for code in cells])
+        lowest, highest = min(cells), max(cells)
+        if lowest < -0x2000 or highest > 0x1FFF:
+            cells = [min(max(code, -0x2000), 0x1FFF) for code in cells]
+        self.results[0] = pack if 0 <= pack <= 0x3FFF else min(max(pack, 0), 0x3FFF)
+        self.results[1:13] = cells if lowest >= 0 else [code & 0x3FFF for code in cells]
         high = (setup[OV_LIMIT] ^ 0x2000) - 0x2000 - quirks.trips_at_limit
         low = (setup[UV_LIMIT] ^ 0x2000) - 0x2000 + quirks.trips_at_limit
-        if self._bad_scans or lowest < low or max(cells) > high:
+        if self._bad_scans or lowest < low or highest > high:
             tested = 0xFFF if quirks.masked_inputs_tested else ~absent
             self._totalize(OV_FAULT, [bit for bit in range(12) if cells[bit] > high and tested >> bit & 1])
             self._totalize(UV_FAULT, [bit for bit in range(12) if cells[bit] < low and not absent >> bit & 1])
@@ -200,3 +205,4 @@ class Chip:
         if switches:
             self.unsettled_until_s = math.inf
         self.switches = self.setup[0x3B] = switches
+        self._on_switch()

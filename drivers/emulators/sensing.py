@@ -19,6 +19,8 @@ _NOISE_BLOCK = 128
 # The cells do not move between two scans that follow each other at once.
 _SAME_VOLTAGES_S = 0.002
 
+Volts = Sequence[float] | np.ndarray
+
 
 class Sensing:
     """Converts for every device at once. A row of codes is the pack reading, then inputs 1 to 12."""
@@ -26,7 +28,7 @@ class Sensing:
     def __init__(
         self,
         inputs: Sequence[Sequence[int]],
-        cell_v: Callable[[], Sequence[float]],
+        cell_v: Callable[[], Volts],
         external_fractions: Callable[[], Mapping[tuple[int, int], float]],
         offsets_v: Sequence[float] | None,
         noise_v: float,
@@ -49,8 +51,6 @@ class Sensing:
             self._codes_per_v[13 * device, cell] = (1 + gain[device] * _PACK_GAIN_ERROR) * _PACK_CODES_PER_V
             self._codes_per_v[13 * device + at, cell] = _CELL_CODES_PER_V
         self._offsets[::13] = offset * _PACK_OFFSET_V * _PACK_CODES_PER_V
-        self._lowest = np.tile([0.0] + [-0x2000] * 12, len(inputs))
-        self._highest = self._lowest + 0x3FFF
         self._frozen: dict[int, int] = {}
         self._sampled_s = -math.inf
         self._errors: list[np.ndarray] = []
@@ -63,7 +63,7 @@ class Sensing:
         )
 
     def voltages(self, chips: Sequence[Chip], faults: ChainFaults, now_s: float) -> list[int]:
-        """The rows of all devices, end to end."""
+        """The rows of all devices, end to end. Each chip holds its own codes to the converter's range."""
         if now_s > self._sampled_s + _SAME_VOLTAGES_S:
             self._volts, self._sampled_s = self._cell_v(), now_s
             self._true_codes = self._codes_per_v.dot(self._volts)
@@ -73,12 +73,12 @@ class Sensing:
             noise = self._random.normal(0.0, self._noise_codes, (_NOISE_BLOCK, self._offsets.size))
             self._errors = list(noise + self._offsets)[::-1]
         codes = self._true_codes + self._errors.pop()
-        unsettled = now_s < max([chip.unsettled_until_s for chip in chips])
+        unsettled = [chip for chip in chips if now_s < chip.unsettled_until_s]
         if unsettled or faults.open_wires or faults.stuck_bleed or faults.reading_errors_v:
             codes[self._slots] += self._input_errors_v(volts, chips, faults, now_s) * _CELL_CODES_PER_V
             for index, chip in enumerate(chips):
                 codes[13 * index + 12] += _WIRE_TEST_SHIFT_V * _CELL_CODES_PER_V * chip.disturbed(now_s)
-        rows: list[int] = np.rint(np.minimum(np.maximum(codes, self._lowest), self._highest)).astype(int).tolist()
+        rows: list[int] = np.rint(codes).astype(int).tolist()
         if faults.frozen_cells or faults.zero_cells or self._frozen:
             self._frozen = {cell: self._frozen.get(cell, rows[self._slots[cell - 1]]) for cell in faults.frozen_cells}
             for cell, code in (self._frozen | dict.fromkeys(faults.zero_cells, 0)).items():
@@ -103,9 +103,7 @@ class Sensing:
                 bits |= 1
         return bits
 
-    def _input_errors_v(
-        self, volts: Sequence[float], chips: Sequence[Chip], faults: ChainFaults, now_s: float
-    ) -> np.ndarray:
+    def _input_errors_v(self, volts: Volts, chips: Sequence[Chip], faults: ChainFaults, now_s: float) -> np.ndarray:
         """What wires, bleed switches and damage add to each cell's reading."""
         shares = [
             1.0

@@ -1,5 +1,6 @@
 """Joins a driver to an emulator within one process."""
 
+import math
 from collections import deque
 from collections.abc import Callable
 from typing import Protocol
@@ -63,9 +64,10 @@ class EmulatedPort:
 
     def read(self, timeout_s: float) -> bytes:
         self._check()
-        wait_s = self._incoming[0][0] - self._clock.now_s() if self._incoming else float("inf")
+        wait_s = self._incoming[0][0] - self._clock.now_s() if self._incoming else math.inf
         if wait_s > timeout_s:
-            self._clock.sleep(timeout_s)
+            if timeout_s:
+                self._clock.sleep(timeout_s)
             return b""
         if wait_s > 0:
             self._clock.sleep(wait_s)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import lru_cache
 from itertools import accumulate
 
 from drivers.isl94212 import contact
@@ -11,7 +12,7 @@ from drivers.isl94212.config import ChainLayout, ChainSettings
 from drivers.isl94212.device import MARK, Device
 from drivers.isl94212.registers import CHECKSUM_FAULT, Register
 from drivers.isl94212.requests import Request, Requests
-from drivers.isl94212.results import ChainError, ChainScan
+from drivers.isl94212.results import ChainError, ChainScan, ChipFault
 from drivers.isl94212.scanner import Scanner
 from drivers.isl94212.session import Session, SpiBridge
 from firmware_bridge.link import Clock
@@ -27,7 +28,7 @@ class Chain:
     def __init__(self, bridge: SpiBridge, clock: Clock, layout: ChainLayout, settings: ChainSettings) -> None:
         if any(device > layout.devices for device, _ in settings.external_inputs):
             raise ValueError(f"external_inputs names a device beyond the chain's {layout.devices}")
-        self._layout, self._settings = layout, settings
+        self._settings = settings
         self._requests = requests = Requests(layout.devices, settings.clock_khz)
         self._session = Session(bridge, clock, requests)
         first_cells = accumulate(map(len, layout.inputs), initial=1)
@@ -47,6 +48,7 @@ class Chain:
         self._setup_unverified = True
         """Writes were cut short or contact was lost, so any register may differ from what is believed."""
         self._audits = 0
+        self._cells, self._masks = layout.cells, lru_cache(maxsize=1)(self._find_masks)
 
     @property
     def retries(self) -> int:
@@ -115,12 +117,9 @@ class Chain:
 
     def set_bleed(self, flags: Sequence[bool]) -> None:
         """Bleed the flagged cells, in pack order. Nothing is switched on before it has been read back."""
-        if len(flags) != self._layout.cells:
-            raise ValueError(f"expected {self._layout.cells} bleed flags, not {len(flags)}")
-        masks = {
-            device: sum([1 << at - 1 for cell, at in enumerate(device.inputs, device.first_cell - 1) if flags[cell]])
-            for device in self._devices
-        }
+        if len(flags) != self._cells:
+            raise ValueError(f"expected {self._cells} bleed flags, not {len(flags)}")
+        masks = self._masks(tuple(flags))
         changed = [device for device, mask in masks.items() if mask != device.bleed_mask]
         if not changed and not self._setup_unverified:
             return
@@ -164,6 +163,12 @@ class Chain:
         except ChainError:
             self._regain_contact()
             self._clear()
+
+    def _find_masks(self, flags: tuple[bool, ...]) -> dict[Device, int]:
+        return {
+            device: sum(1 << at - 1 for cell, at in enumerate(device.inputs, device.first_cell - 1) if flags[cell])
+            for device in self._devices
+        }
 
     def _begin(self) -> None:
         if self._start_error:
@@ -228,15 +233,19 @@ class Chain:
             if not session.may_retry(tries):
                 raise ChainError("chain-errors", "the monitors' set-up keeps changing: check the link for noise")
         cell_v: list[float] = []
+        device_v: list[float] = []
+        faults: list[ChipFault] = []
         for device in devices:
-            cell_v += device.cell_v(values[device.voltages])
-        faults = tuple([fault for device in devices for fault in device.latched()])
+            codes = values[device.voltages]
+            cell_v += device.cell_v(codes)
+            device_v.append(codes[0] * chip.PACK_STEP_V)
+            faults += device.latched()
         return ChainScan(
             tuple(cell_v),
-            tuple([values[device.voltages][0] * chip.PACK_STEP_V for device in devices]),
-            tuple([values[read][at] for read, at in self._external]),
+            tuple(device_v),
+            tuple(values[read][at] for read, at in self._external) if self._external else (),
             tuple(cell for fault in faults if fault.name == "open-wire" for cell in fault.cells) if wires else None,
-            faults,
+            tuple(faults),
         )
 
     def _audit(self, devices: list[Device], *before: Request) -> None:

@@ -26,6 +26,7 @@ _PASSWORD = 0x3A << 8
 _ALONE_STOPPED = range(Register.BALANCE_SETUP, Register.WATCHDOG_TIME + 1)
 _COMPARED_BITS = {Register.BALANCE_SETUP: 0x1FF, Register.DEVICE_SETUP: 0x0B0}
 """The rest of these registers is the enable bit, which every scan moves, and pin levels and status."""
+_FAULT_STATUS = int(Register.FAULT_STATUS)
 _DETAILS = {
     "overvoltage": Register.OVERVOLTAGE_FAULT,
     "undervoltage": Register.UNDERVOLTAGE_FAULT,
@@ -41,6 +42,7 @@ class Device:
     ) -> None:
         self.number, self.inputs, self.first_cell = number, inputs, first_cell
         self._requests = requests
+        self.bleed_mask = 0
         read = partial(requests.read, number)
         # A corrupt count only costs another scan.
         self.count = read(RESULT_PAGE, chip.SCAN_COUNT, confirmed=False)
@@ -77,14 +79,10 @@ class Device:
         self.setup = read(SETUP_PAGE, self._audited)
         self._passed: tuple[Values | None, Values | None] | None = None
 
-    @property
-    def bleed_mask(self) -> int:
-        return self._wanted[Register.BALANCE_STATUS]
-
     def want_bleed(self, mask: int) -> list[Request]:
         """Choose the inputs to bleed, and return the writes that say so."""
         self._wanted[Register.BALANCE_SETUP] = chip.BALANCE_MANUAL if mask else 0
-        self._wanted[Register.BALANCE_STATUS] = mask
+        self._wanted[Register.BALANCE_STATUS] = self.bleed_mask = mask
         self._passed = None
         return self.writes([Register.BALANCE_SETUP, Register.BALANCE_STATUS])
 
@@ -151,7 +149,7 @@ class Device:
     @property
     def status(self) -> int:
         """Fault Status, as last believed."""
-        return self.faults.trusted[Register.FAULT_STATUS] if self.faults.trusted else 0
+        return self.faults.trusted[_FAULT_STATUS] if self.faults.trusted else 0
 
     def latched(self) -> list[ChipFault]:
         """The faults in the last believed reading of the fault registers, and of the EEPROM's checksums."""

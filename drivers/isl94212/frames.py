@@ -56,6 +56,17 @@ def encode_segment(address: int, data: int) -> bytes:
     return _seal(address << 14 | data, 3)
 
 
+def encode_block(device: int, page: int, low: int, values: Sequence[int]) -> bytes:
+    """The reply for registers from `low` up, which come highest first."""
+    address = low + len(values) - 1
+    bits = int.from_bytes(encode_word(device, page, address, values[-1]))
+    for value in values[-2::-1]:
+        address -= 1
+        message = address << 14 | value
+        bits = bits << 24 | (message << 4 | _REMAINDERS[(message & 0x7FFF) ^ (message >> 15)])
+    return bits.to_bytes(3 * len(values) + 1)
+
+
 def encode_alone_command(page: int, address: int, argument: int = 0) -> bytes:
     """A stand-alone read, or on page 3 a command."""
     return (page << 12 | address << 6 | argument).to_bytes(2)

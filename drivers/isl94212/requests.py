@@ -30,6 +30,9 @@ class Request:
     confirmed: bool = False
     slack: int = 0
     trusted: Values | None = None
+    heard: list[Exchange] | None = None
+    """The last reply, of which `answer` is the meaning. Most repeat, and comparing is cheaper than decoding."""
+    answer: Values | None = None
 
 
 def words(reply: bytes) -> list[frames.Frame]:
@@ -59,6 +62,8 @@ def _identity(position: int, exchanges: Sequence[Exchange]) -> Values | None:
 
 def _block(device: int, page: int, addresses: Sequence[int], exchanges: Sequence[Exchange]) -> Values | None:
     reply, size = exchanges[0].reply, 3 * len(addresses) + 1
+    if len(reply) == size:
+        return frames.decode_block(reply, device, page, addresses)
     for start in range(0, len(reply) - size + 1, 4):
         if values := frames.decode_block(reply[start : start + size], device, page, addresses):
             return values
@@ -68,20 +73,6 @@ def _block(device: int, page: int, addresses: Sequence[int], exchanges: Sequence
 def _singles(exchanges: Sequence[Exchange]) -> Values | None:
     values = [(reply[0] << 8 | reply[1]) & 0x3FFF for _, reply in exchanges if len(reply) == 2]
     return tuple(values) if len(values) == len(exchanges) else None
-
-
-def _remembering(parse: Callable[[Sequence[Exchange]], Values | None]) -> Callable[[Sequence[Exchange]], Values | None]:
-    """Most replies repeat from scan to scan, and comparing is cheaper than decoding."""
-    last: Sequence[Exchange] = ()
-    values: Values | None = None
-
-    def parse_if_new(exchanges: Sequence[Exchange]) -> Values | None:
-        nonlocal last, values
-        if exchanges != last:
-            last, values = exchanges, parse(exchanges)
-        return values
-
-    return parse_if_new
 
 
 class Requests:
@@ -108,7 +99,7 @@ class Requests:
         if self.alone:
             return self.order(device, command, settle_us + wait_us)
         frame = frames.encode_command(device, COMMAND_PAGE, command)
-        return Request(self._answered(frame, 4 + _STRAY_BYTES, settle_us, wait_us), _remembering(_acknowledgement))
+        return Request(self._answered(frame, 4 + _STRAY_BYTES, settle_us, wait_us), _acknowledgement)
 
     def identify(self, step: int) -> Request:
         """One step of Identify. A device's own step gives its kind, middle or top."""
@@ -141,7 +132,7 @@ class Requests:
             singles = (Transaction(frames.encode_alone_command(page, at), 2, handshake=False) for at in addresses)
             return Request(tuple(singles), _singles, confirmed, slack)
         frame = frames.encode_command(device, page, what if isinstance(what, int) else what[0] | 0x0F)
-        parse = _remembering(partial(_block, device, page, addresses))
+        parse = partial(_block, device, page, addresses)
         return Request(self._answered(frame, 3 * len(addresses) + 1 + spare * _STRAY_BYTES), parse, confirmed, slack)
 
     def gate(self, device: int, address: int, value: int) -> Request:

@@ -40,7 +40,8 @@ class Scanner:
         """Scan until every device has counted just these scans, and return the reads. With no `pause`, bleed on."""
         session, counts = self._session, self._counts
         # A broadcast that goes wrong on the way misses every device above that point, so one witness is enough.
-        witness = next((device for device in reversed(self._devices) if device.bleed_mask), None) if pause else None
+        bleeding = [device for device in self._devices if device.bleed_mask]
+        witness = bleeding[-1] if pause and bleeding else None
         trigger = [pause, witness.paused, *scans, self.enable] if witness and pause else scans
         tries = 0
         while True:

@@ -72,16 +72,16 @@ class Session:
         """Send everything once, whatever comes back. Answers end early at a gate that has not passed."""
         self.batches += 1
         exchanges = self.bridge.transact([one for request in batch for one in request.transactions])
-        answers, start = [], 0
+        answers, end = [], 0
         for request in batch:
-            if start == len(exchanges):
+            start, end = end, end + len(request.transactions)
+            if not (heard := exchanges[start:end]):
                 break
-            end = start + len(request.transactions)
-            answer = request.parse(exchanges[start:end])
-            if answer is None:
-                self._note_failure(exchanges[start].reply)
-            answers.append(answer)
-            start = end
+            if heard != request.heard:
+                request.heard, request.answer = heard, request.parse(heard)
+            if request.answer is None:
+                self._note_failure(heard[0].reply)
+            answers.append(request.answer)
         return answers
 
     def attempt(self, batch: Sequence[Request]) -> list[Values | None]:
@@ -115,8 +115,9 @@ class Session:
                 elif request not in done and (answer == request.trusted or self._accept(request, answer, votes)):
                     done[request] = request.trusted = answer
             if len(done) == len(batch):
-                self.retries += sum([len(readings) - 1 for readings in votes.values()])
-                return [done[request] for request in batch]
+                if votes:
+                    self.retries += sum(len(readings) - 1 for readings in votes.values())
+                return list(map(done.__getitem__, batch))
             rounds += 1
             unanswered = 0 if any(answer is not None for answer in answers) else unanswered + 1
             hopeless = self.late() and answers.count(None) >= max(len(answers) / 2, _HOPELESS_FAILURES)

@@ -142,7 +142,8 @@ class Session:
     def has_changed(self, setting: Setting) -> bool:
         """Whether a setting reads wrong twice running."""
         query = (setting.query, self.family.setting_form)
-        return not any(setting.matches(self._link.ask(batch)[0]) for batch in ([query], [query, self._output]))
+        ask = self._link.ask
+        return not (setting.matches(ask([query])[0]) or setting.matches(ask([query, self._output])[0]))
 
     def _steady_number(self, query: str) -> float:
         """The best of three, since every limit is worked out from it."""

@@ -52,6 +52,7 @@ def test_every_printed_frame(shared, bms):
 @given(st.lists(codes, min_size=13, max_size=13), st.integers(1, 14), st.integers(0, 319))
 def test_block_survives_only_whole_and_from_the_right_device(values, device, bit):
     reply = block(device, values)
+    assert frames.encode_block(device, 1, 0, values) == reply
     assert frames.decode_block(reply, device, 1, VOLTAGES) == tuple(values)
     assert frames.decode_block(reply, device % 14 + 1, 1, VOLTAGES) is None
     assert frames.decode_block(reply, device, 2, VOLTAGES) is None

@@ -14,6 +14,7 @@ import pytest
 from bms.client import Client, UnreachableError
 from bms.errors import InputError, RefusedError
 from bms.runs.reader import Run
+from bms.service.waiting import NOISE_WAIT_S, SLOW_WAIT_S
 from tests.service.processes import Bench, wait_for
 
 
@@ -175,3 +176,20 @@ def test_a_missing_daemon_and_a_missing_permission_are_explained(tmp_path, monke
     monkeypatch.setattr(socket.socket, "connect", deny)
     with pytest.raises(UnreachableError, match="join its group"):
         Client(tmp_path / "none.sock")
+
+
+@pytest.mark.parametrize(
+    ("verb", "wait_s"), [("start", NOISE_WAIT_S), ("continue", NOISE_WAIT_S), ("clear", SLOW_WAIT_S)]
+)
+def test_the_client_outwaits_the_daemon_unless_it_is_told_not_to(tmp_path, monkeypatch, verb, wait_s):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("bms.client.time.time", lambda: 1000.0)
+    expiries_s = []
+    with socket.create_server("s", family=socket.AF_UNIX) as server:
+        for timeout_s in (None, 5.0):
+            with Client("s", timeout_s) as client, server.accept()[0] as link:
+                link.sendall(b'{"ok": true, "status": {}}\n')
+                client.request(verb)
+                expiries_s.append(json.loads(link.recv(1000))["expires_unix_s"] - 1000.0)
+    assert expiries_s[0] > wait_s + 5
+    assert expiries_s[1] == 5

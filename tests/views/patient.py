@@ -8,7 +8,7 @@ WAIT_S = 300.0
 
 
 def lengthen_waits(monkeypatch):
-    for name in ("bms.views.feed.SILENT_S", "bms.cli.ctl_request._CONFIRM_S", "bms.cli.ctl_request._ANSWER_S"):
+    for name in ("bms.views.feed.SILENT_S", "bms.cli.ctl_request._CONFIRM_S"):
         monkeypatch.setattr(name, WAIT_S)
     monkeypatch.setattr(client.Client.__init__, "__defaults__", (WAIT_S,))
 
