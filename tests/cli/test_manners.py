@@ -2,6 +2,7 @@
 
 import json
 import os
+import shlex
 import shutil
 import signal
 import subprocess
@@ -162,3 +163,12 @@ def test_only_a_named_command_is_loaded(first_word):
 
     assert (loaded("ctl"), loaded("safe-off")) == ({"ctl"}, {"safe-off"})
     assert loaded(first_word) > {"ctl", "safe-off", "simulate"}
+
+
+def test_a_capacity_tests_summary_gives_a_command_that_finds_the_run(bms, capsys):
+    Path("rest.txt").write_text("Rest for 2 s")
+    result = bms("simulate", "--cells", 6, "--protocol", "rest.txt", "--out", "my run", "--json").json
+    result["details"]["capacity_ah"] = [2.5, 2.6]
+    simulate._finish(result, as_json=False)
+    command = capsys.readouterr().out.partition("to list them: bms ")[2].splitlines()[0]
+    assert "in 1 run" in bms(*shlex.split(command)).out
