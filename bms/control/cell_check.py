@@ -22,11 +22,13 @@ LFP_HOLDS_V = (3.70, 3.725)
 _ABOVE_PLATEAU_V = 3.44
 # A 4.2 V or sodium-ion cell climbs under 2 V per unit there, once past its own bottom knee.
 _GENTLE_V_PER_SOC = 2.2
+# The climb is measured over this much charge, in which LFP's knee gains 60 mV and the limit above is 33 mV.
 _GENTLE_SOC = 0.015
 # The drop across the resistance is tried at both of these multiples, and the steeper climb counts.
 _DROP_FACTORS = (0.7, 1.2)
 # From one hold to the next, a 4.2 V cell takes 2.5 % of its capacity or more, and LFP 0.6 % at most.
 _LEAST_BETWEEN_HOLDS_SOC = 0.008
+# A hold is over at the usual end current of a charge, with the top cell within eight converter steps of it.
 _TAPERED_C_RATE = 0.05
 _AT_HOLD_V = 0.005
 # A pack that has just been discharged climbs as steeply, but goes on rising at rest: by 3 mV or more in the second
@@ -36,15 +38,18 @@ _STILL_RISING_V = 0.0005
 
 # An aged cell keeps over half of its capacity, and a worn-out pack is not a wrong file.
 CAPACITY_RATIO = 2.0
+# These allow for the count and the curve. A suspicion costs a rest and is formed under load, so it needs the more.
 _SUSPICION_SOC, _VERDICT_SOC = 0.05, 0.03
 # Up to here one 4.2 V chemistry may climb 0.2 V ahead of another, as LCO does. Beyond it the ratio covers them all.
 _UPPER_SOC = 0.7
 _UPPER_TOLERANCE_V, _LOWER_TOLERANCE_V = 0.01, 0.2
+# This is a little more than a typical curve of the chemistry may be off.
 _CURVE_TOLERANCE_V = 0.03
 # Long enough for the fast relaxation to end, and for the slow one to be measured.
 REST_S = 60.0
 # A pack that may still move by this much may have come off a discharge, so its earlier voltages are no guide.
 _UNSETTLED_V = 0.04
+# A file that is merely imperfect thus costs a charge four minutes at most.
 _MOST_RESTS = 4
 
 

@@ -9,6 +9,7 @@ from models.base import Checked
 from models.profile import Profile
 from models.protocol import MAX_CHARACTERS, MAX_STEP_S, MAX_STEPS
 
+# An override that was forgotten ends in ten minutes, and none outlasts a day.
 OVERRIDE_S = 600.0
 MAX_OVERRIDE_S = 86_400.0
 

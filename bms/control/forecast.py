@@ -86,7 +86,7 @@ class Forecast:
         return max(left_ah - (knee_a - end_a) * tau_h, 0.0) / current_a, tau_h * math.log(knee_a / end_a)
 
     def _bleed_hours(self, block: Block, soc: Floats, noise_v: float, *, near_top: bool) -> tuple[float, float]:
-        """What the readings show beyond doubt, and what to expect once unequal capacities have shown too."""
+        """What the readings show for certain, and what to expect once unequal capacities have shown too."""
         cell, mean = self._settings.cell, float(soc.mean())
         if near_top and self._gauge.flat:
             # A cell that is still on the plateau is taken to be at its end: voltage cannot place it any lower.

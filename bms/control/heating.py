@@ -22,6 +22,7 @@ SMOOTHED_NOISE_K = 0.15
 # Smoothing makes a finding late, so the current waits while a sensor leads the rest by this, over four deviations.
 LEADING_K = 1.0
 
+# Five minutes, in which the least heat to be caught stands well clear of what sound cells show.
 WARMING_BLOCKS = 10
 # It must catch 1.6 W under a sensor of three cells, 3.5 K in five minutes. Sound cells at rest part by under 0.5 K.
 WARMING_K = 1.5

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from bms.control.readings import Finding
 from bms.control.supply_checks import Kind
 
+# A poll takes two replies, and with slower ones it would no longer fit between two scans.
 SLOWEST_REPLY_S = 0.4
 # The same as the bridge's longest lease. It is all that there is when no interlock is wired.
 LOOP_SILENCE_S = 3.0

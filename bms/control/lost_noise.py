@@ -14,6 +14,7 @@ from models.base import Floats
 CHANCE = 2e-11
 # A channel's chance of a repeat is learned from its own runs, since leads differ. It starts at that of quiet leads.
 _FIRST_RUN_SCANS = 1.5
+# One run moves the estimate by only this share, so that a frozen spell cannot teach the check to accept it.
 _LEARNING_SHARE = 1 / 16
 # At 4 mV of noise the true chance is 0.04. Assuming more covers the scatter of the estimate, and takes 13 scans.
 _LEAST_REPEAT_CHANCE = 0.15

@@ -17,9 +17,11 @@ TOO_NOISY_V, TOO_NOISY_K = 0.006, 0.6
 CUTOFF_DEVIATIONS = 5.5
 # A charge that began just under the limit is not ended by the scatter of the estimate, which is about 5 %.
 IN_CHARGE_FACTOR = 1.25
+# Sixteen scans of even six cells give the noise to about a tenth.
 BATCH_SCANS = 16
 # Fewer scans than this give an estimate too loose to tell the user.
 REPORT_SCANS = 4
+# The estimate follows a change within about two minutes.
 _MEMORY_SCANS = 128
 # The estimate from one batch may be this much too low.
 _NEAR_SHARE = 0.75
@@ -87,7 +89,7 @@ class NoiseMeter:
         noise = self.noise
         if not self.is_noisy or noise.scans < REPORT_SCANS:
             return []
-        # An estimate from a few scans is loose, and gets the benefit of the doubt.
+        # An estimate from a few scans is loose, so its limit is wider.
         factor = (IN_CHARGE_FACTOR if in_charge else 1.0) * (1 + 2 / noise.scans)
         advice = "shorten or twist the sense leads, and keep them from the supply's"
         for value, limit in ((noise.cell_v, self._limit_v), (noise.temp_k, TOO_NOISY_K)):

@@ -24,11 +24,14 @@ _LEVEL_SHARE = 0.9
 # The share of its expected gain under which a pack counts as stuck. Mid-curve, a true cell's slope may be a fifth of
 # its file's, so there the user is told only of no gain at all.
 _STUCK_SHARE, _STUCK_MID_CURVE_SHARE = 0.3, 0.05
+# Within this of the end voltage a pack is no longer mid-curve, and a file's slope is close to the truth.
 _NEAR_END_V = 0.03
+# A smaller gain is under three steps of the converter, and its absence shows nothing.
 _LEAST_GAIN_V = 0.0015
 # A leak of 0.03C inside one cell would show as this much lag, or this much warming, within the window.
 _LAGGING_V, _WARMING_K = 0.003, 0.5
 
+# Three control steps let a strategy pause for one or two. No sound charge runs at a quarter of its end current.
 STALL_S = 180.0
 _STALLED_SHARE_OF_END = 0.25
 _STALL_CAUSES = {
@@ -52,7 +55,7 @@ class Load(NamedTuple):
 class LoadCheck:
     """Looks for a steady current that leaves the voltage where it was.
 
-    `stuck` says that the pack has been found so at some time. `load` is set while that is beyond doubt.
+    `stuck` says that the pack has been found so at some time. `load` is set while the load is certain.
     """
 
     def __init__(self, settings: Settings, end_v: float) -> None:

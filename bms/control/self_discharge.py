@@ -26,6 +26,7 @@ _TREND_S = 600.0
 _MEAN_NOISE_V = 0.00027
 # A data sheet's curve may be this far off, which near a knee changes its slope many times over.
 _CURVE_ERRORS_V = np.array([[-0.03], [0.0], [0.03]])
+# The curve's slope is taken over this much to each side, which is less than a knee's width.
 _SLOPE_SOC = 0.005
 
 # More than a cell relaxes after a pre-charge, and than noise moves the lowest reading.

@@ -16,13 +16,16 @@ from drivers.scpi.instrument import WATCHDOG_S, Instrument
 from drivers.scpi.rating import Rating
 from drivers.scpi.setting import CURRENT
 
+# An instrument that answers within this is reported as slow, with its time, and any other as silent.
 LATE_REPLY_PATIENCE_S = 6.0
 
 # Late in the scan period: a new current has settled, and the reading is still fresh at the next scan.
 _POLL_PHASE = 0.65
+# An instrument that may be on is tried again soon. One that is confirmed off can wait.
 _RECONNECT_S = 0.5
 _RECONFIGURE_S = 3.0
 _RESUMES_BEFORE_TIMING = 4
+# A reading this old is refreshed at once, well before control takes it for stale.
 _LONG_OPERATION_S = 1.0
 _SLACK_S = 1e-6
 _FAILURES = ((LinkError, Failure.NO_ANSWER), (UnsuitableError, Failure.UNSUITABLE), (InstrumentError, Failure.REFUSED))
@@ -41,7 +44,7 @@ class InstrumentWorker:
         self.cleared_s = 0.0
         """When `clear_alarms` was last carried out."""
         self.off_since_s: float | None = None
-        """When the output was confirmed off, if nothing has put that in doubt since."""
+        """When the output was confirmed off, unless it may have come on since."""
         self._driver, self._runtime, self._settings = driver, runtime, settings
         self._wakeup, self._finished = runtime.wakeup(), runtime.wakeup()
         self._overcurrent = OvercurrentCheck(self.kind)

@@ -30,6 +30,7 @@ from firmware_bridge.link import Port
 
 # Long enough for a slow supply to answer STOP, and under the lease.
 _STOP_PROOF_S = 2.5
+# This gives the slowest supply that is allowed time to confirm STOP, and is far inside systemd's limit for a stop.
 _SUPPLY_CLOSE_S = 6.0
 
 

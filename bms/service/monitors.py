@@ -25,7 +25,9 @@ from firmware_bridge.messages import BridgeError, BridgeRebootedError, ChainUnch
 WIRE_TEST_S = 10.0
 # The switches are also tested after every connection and every run, so this is only for long rests.
 SWITCH_TEST_S = 600.0
+# The test is given this much of each scan period, so that the next scan is on time.
 _SWITCH_TEST_SLICE_S = 0.4
+# Control has ended the current by the second failed scan, so a restart of the chips costs nothing more.
 _CHAIN_FAILURES_BEFORE_RESTART = 2
 # A silent bridge is given longer, since reopening its port may reset it and so hide a real reset.
 _BRIDGE_FAILURES_BEFORE_REOPENING = 5

@@ -19,6 +19,7 @@ from bms.service.monitors import Monitors
 from bms.service.run_keeper import RunKeeper
 from models.base import Flags, Floats
 
+# This is the age at which control, too, takes an instrument for silent.
 STALE_S = 2.5
 
 NO_INTERLOCK = (

@@ -1,7 +1,7 @@
 """Lines to and from an instrument, with each reply kept against its own query.
 
-Replies carry no label, so one that comes late shifts all that follow. After any doubt nothing is believed until the
-port has been reopened and the answer to `*IDN?`, which looks like no other, has come back.
+Replies carry no label, so one that comes late shifts all that follow. After a missing or odd reply, nothing is believed
+until the port has been reopened and the answer to `*IDN?`, which looks like no other, has come back.
 """
 
 import math

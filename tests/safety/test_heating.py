@@ -142,7 +142,7 @@ def test_a_cell_of_high_resistance_may_run_warm(step_a, factor):
         return seen._replace(cell_v=seen.cell_v + (time_s >= 10) * values(CELLS, 0.1, {3: 0.15, 4: 0.15}))
 
     heat_k = 2.6**2 * 0.075 * 300 / 45
-    if factor > 1:  # Less a little, for the doubt that it starts with.
+    if factor > 1:  # Less a little, for the uncertainty that it starts with.
         factor = (0.15 * 0.65 / 6 + 0.005**2) / (0.1 * 0.65 / 6 + 0.005**2)
     limit_k = (factor - 1) * heat_k + math.hypot(1.5, 0.35 * factor * heat_k)
     assert first_finding(sample_at, 900)[1].limit == approx(limit_k, rel=1e-6)

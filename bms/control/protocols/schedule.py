@@ -13,7 +13,9 @@ from models.protocol import CAPACITY_TEST, Quantity, Scheduled, Step, parse_prot
 
 # As in PyBaMM, an untimed step may take twice as long as its current needs for the whole capacity.
 _TIME_LIMIT_FACTOR = 2.0
+# A timed step may begin this late, for a changeover on a slow link.
 _LATE_START_S = 60.0
+# A hold has no current to reckon its length from, so it gets a day.
 _HOLD_LIMIT_S = 24 * 3600.0
 # Every cell takes this gently. The estimate assumes it of a strategy, and a discharge to an end point uses it.
 _TYPICAL_C_RATE = 0.5

@@ -29,6 +29,7 @@ HOLD_WITHIN_V = 0.002
 START_S = 15.0
 # A step that a limit holds under this share of its current for this long says so.
 HELD_BACK_SHARE, HELD_BACK_S = 0.9, 120.0
+# Less than this is what an instrument that is set to zero may give.
 _FLOWING_C_RATE = 0.002
 
 
