@@ -7,6 +7,7 @@ import pytest
 from hypothesis import settings
 
 from bms.cli import main
+from bms.files import links
 from bms.files.cells import load_cell
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -15,6 +16,9 @@ settings.load_profile("seeded")
 
 # A daemon under test must not take a lock on this computer's sleep.
 os.environ["DBUS_SYSTEM_BUS_ADDRESS"] = f"unix:path={Path(__file__).with_name('no-bus')}"
+# Nor may a command that names no configuration find a real bench.
+os.environ.pop("BMS_CONFIG", None)
+links.SEARCHED_CONFIGS = Path(__file__).with_name("no-benches")
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 

@@ -13,6 +13,8 @@ from bms.files.toml import MAX_TOML_BYTES, read_toml
 DEFAULT_CONFIG = Path("bench.toml")
 DEFAULT_SOCKET = "bms.sock"
 SYSTEM_CONFIGS = Path("/etc/bms")
+# Tests point this elsewhere, so that they cannot find a real bench.
+SEARCHED_CONFIGS = SYSTEM_CONFIGS
 
 
 def demo_dir() -> Path:
@@ -24,7 +26,7 @@ def find_config(given: Path | None, *, or_simulated: bool = False) -> Path:
     """The configuration that was named; else bench.toml here, the only one in /etc/bms, or the simulated bench's."""
     if given:
         return given
-    installed = sorted(SYSTEM_CONFIGS.glob("*.toml"))
+    installed = sorted(SEARCHED_CONFIGS.glob("*.toml"))
     if exists(DEFAULT_CONFIG):
         return DEFAULT_CONFIG
     if len(installed) > 1:

@@ -27,7 +27,6 @@ SHORT = ("simulate", "--cells", "6", "--max-hours", "0.002")
 def here(tmp_path, monkeypatch):
     """A folder that holds a run, a plain file, and a link to nowhere."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.delenv("BMS_CONFIG", raising=False)
     shutil.copytree(FIXTURES / "run", "runs/old")
     Path("file").write_text("mine")
     Path("link").symlink_to("gone/away")

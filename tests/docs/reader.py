@@ -33,9 +33,6 @@ class Reader:
         self.bench, self._bms, self._monkeypatch = bench, bms, monkeypatch
         monkeypatch.chdir(bench.folder)
         monkeypatch.setenv("XDG_STATE_HOME", str(bench.folder))
-        # Most examples name no configuration, and must not find a real bench that this computer has.
-        monkeypatch.delenv("BMS_CONFIG", raising=False)
-        monkeypatch.setattr("bms.files.links.SYSTEM_CONFIGS", bench.folder / "etc")
         lengthen_waits(monkeypatch)
         for name in ("_DAEMON_ANSWER_S", "_DAEMON_CONFIRM_S"):
             monkeypatch.setattr(f"bms.cli.safe_off.{name}", WAIT_S)

@@ -25,7 +25,6 @@ from tests.views.rig import WAIT_S, private_pty, wait_for
 def config(tmp_path, monkeypatch):
     """A bench with nothing plugged in."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.delenv("BMS_CONFIG", raising=False)
     path = tmp_path / "bench.toml"
     path.write_text(f'[pack]\ncells = 24\n[bridge]\nport = "a"\n[supply]\nresource = "ASRL{tmp_path}/b::INSTR"\n')
     return path

@@ -26,7 +26,7 @@ def benches(tmp_path_factory):
 def ctl(benches, bms, monkeypatch):
     monkeypatch.chdir(benches["real"].folder)
     monkeypatch.setenv("XDG_STATE_HOME", str(benches["real"].folder.parent))
-    monkeypatch.setattr(links, "SYSTEM_CONFIGS", benches["real"].folder / "etc")
+    monkeypatch.setattr(links, "SEARCHED_CONFIGS", benches["real"].folder / "etc")
 
     def run(*words, typed=None):
         monkeypatch.setattr(sys, "stdin", io.StringIO(typed))

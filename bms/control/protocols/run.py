@@ -100,7 +100,8 @@ class Protocol(Strategy):
             reason = f"step {self.number} ({runner.step.text}) did not end: {runner.failure.reason}"
             self.ending = runner.failure._replace(reason=reason)
         elif self.number == len(self.schedule):
-            self.ending = Ending(Outcome.COMPLETE, runner.result or f"all {self.number} steps of the protocol ended")
+            steps = f"all {self.number} steps" if self.number > 1 else "the one step"
+            self.ending = Ending(Outcome.COMPLETE, runner.result or f"{steps} of the protocol ended")
         else:
             self.number, self._done_s = self.number + 1, 0.0
 
