@@ -273,6 +273,7 @@ def test_an_upgrade_from_the_first_release_keeps_its_state(guest):
     guest.run(manual("Upgrade"), "engineer")
     after = old.until("not problems")
     assert (after["bench"]["name"], after["state"], after["faults"]) == ("old", "fault", before["faults"])
+    assert after["soc"] == pytest.approx(before["soc"], abs=0.01)
     assert after["last_charge"].items() >= before["last_charge"].items()
     assert (old.unit("KillMode"), old.unit("Result")) == ("process", "success")
     old.ask("clear")
