@@ -39,6 +39,11 @@ class PackLearner:
         return self._estimator is not None
 
     @property
+    def file_fits(self) -> bool:
+        """Whether the pack has followed the cell file closely so far."""
+        return bool(self._running.trusted.item())
+
+    @property
     def needs_step(self) -> bool:
         """Whether a change of current would show the resistance, which the cell file is not trusted for."""
         return bool(self._running.needs_step.item())
@@ -114,6 +119,6 @@ class PackLearner:
         misfit = f"{self._running.misfit_v.item() * 1000:.0f} mV"
         if self._learned:
             return f"The curve and resistance were learned from this pack, and are up to {misfit} off in this charge."
-        if self._running.trusted.item():
+        if self.file_fits:
             return "The cell file fits so far."
         return f"The cell file is up to {misfit} off, so the estimates do not rely on its curve."

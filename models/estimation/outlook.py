@@ -43,7 +43,7 @@ class Outlook(NamedTuple):
 
     `excess_h` is how far above the emptiest cell each would end with no more bleeding, and `excess_sd_h` its standard
     deviation. Bleeding every cell down to `level_h` meets the end rule soonest, in `bleed_h`. `cool_a` keeps the
-    cap on the rise, and is never under `least_a`.
+    cap on the rise, and is never under `least_a`. `finish_v` is the mean reading after one step at the end current.
     """
 
     excess_h: Floats
@@ -56,6 +56,7 @@ class Outlook(NamedTuple):
     left_ah: Floats
     cool_a: Floats
     least_a: Floats
+    finish_v: Floats
     ready: Flags
 
 
@@ -91,6 +92,7 @@ def look_ahead(state: PackState, goal: Goal) -> Outlook:
     steady_a = _within_table(_sustained_a(state, goal, ohm, left_ah), state, goal, left_ah / capacity_ah)
     charge_h = hours_at(steady_a, left_ah, taper_h, goal.end_a)
     least_a = np.sqrt(cell.cooling_w_per_k * goal.max_rise_k / _WORST_COOLING / ohm.max(axis=-1, keepdims=True))
+    finish_v, ready = _finish(state, goal, ohm)
     return Outlook(
         excess_h=excess_h,
         excess_sd_h=state.end_soc_sd * slope_v / bled_v_per_h,
@@ -102,7 +104,8 @@ def look_ahead(state: PackState, goal: Goal) -> Outlook:
         left_ah=left_ah,
         cool_a=np.maximum(_cool_a(state, goal), least_a),
         least_a=least_a,
-        ready=_ready(state, goal, ohm),
+        finish_v=finish_v,
+        ready=ready,
     )
 
 
@@ -174,8 +177,8 @@ def _cool_a(state: PackState, goal: Goal) -> Floats:
     return np.asarray(each_a.min(axis=-1, keepdims=True))
 
 
-def _ready(state: PackState, goal: Goal, ohm: Floats) -> Flags:
-    """Whether one step at the end current would meet the end rule, with the emptiest cell truly full."""
+def _finish(state: PackState, goal: Goal, ohm: Floats) -> tuple[Floats, Flags]:
+    """The mean reading after one step at the end current, and whether the pack would then be complete and full."""
     cell = goal.cell
     volts, ohms = _pairs_after(state, cell, goal.step_s)
     added = goal.end_a * goal.step_s / 3600.0 / state.capacity_ah
@@ -184,7 +187,7 @@ def _ready(state: PackState, goal: Goal, ohm: Floats) -> Flags:
     lowest_v = float(cell.ocv_at(LOWEST_SOC)) + goal.full_v - cell.limits.full_v + _LOWEST_MARGIN_V
     # A cold or resistive cell never gets so full. It need only come close to where a whole taper would leave it.
     tapered_v = goal.full_v - goal.end_a * pack_mean(ohm) - _SHORT_OF_TAPER_V
-    return np.asarray(
+    return pack_mean(read_v), np.asarray(
         (pack_mean(read_v) >= goal.full_v)
         & (np.abs(from_mean(read_v)).max(axis=-1, keepdims=True) <= goal.band_v)
         & ((rest_v - state.rest_sd_v).min(axis=-1, keepdims=True) >= np.minimum(lowest_v, tapered_v))

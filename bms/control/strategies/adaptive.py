@@ -93,7 +93,7 @@ class Adaptive(Strategy):
             self._end_rest()
             return self.decide(sample) if self._learner.started else None
         if sample.time_s - self._blocks.start_s >= BLOCK_S - self._settings.timing.scan_s / 2:
-            self._learner.update(self._blocks.take())
+            self._take_block()
         return None
 
     def decide(self, filtered: Sample) -> Proposal:
@@ -101,10 +101,10 @@ class Adaptive(Strategy):
         if not learner.started:
             return Proposal(0.0, np.zeros(self._settings.cells, dtype=bool), {"phase": "rest", "resting": True})
         if self._blocks.scans:
-            learner.update(self._blocks.take())
+            self._take_block()
         self._gauge_soc, self._details = float(filtered.soc.mean()), None
         outlook = look_ahead(learner.state(), goal)
-        finish = self._finish.allows(filtered, outlook.taper_h.item(), ready=bool(outlook.ready.item()))
+        finish = self._finish.allows(filtered, outlook, file_fits=learner.file_fits)
         outlook = outlook._replace(ready=np.array([finish]))
         choice = self._policy(outlook, goal)
         choice = choice._replace(pace_a=np.maximum(choice.pace_a, self._least_pace_a(outlook, filtered.time_s)))
@@ -139,6 +139,11 @@ class Adaptive(Strategy):
 
     def memory(self) -> str | None:
         return self._memory.model_dump_json(indent=1, exclude_none=True) + "\n" if self._memory else None
+
+    def _take_block(self) -> None:
+        block = self._blocks.take()
+        self._learner.update(block)
+        self._finish.add(block)
 
     def _is_glitch(self, sample: Sample) -> bool:
         """A reading that jumps against the others is believed only if the next scan has it too."""
