@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from models.cell import Chemistry, Curve
 from models.cell_limits import LIMITS_4V2, CellLimits, ChargeTable, Span
 
@@ -18,6 +20,8 @@ _MILLIVOLTS = {
 }
 # fmt: on
 _CUTOFF_MARGIN_V = 0.05
+# Over this span of charge the current falls to a share of the maximum, or of 1C if that is more, given for each °C.
+_TAPER_SOC, _TAPER_SHARES = (0.7, 0.95), {20.0: 0.3, 40.0: 0.7}
 
 
 @dataclass(frozen=True)
@@ -118,3 +122,22 @@ def cold_table(max_c_rate: float) -> ChargeTable:
     freezing, cold = round(min(0.2 * max_c_rate, 0.1), 5), round(min(0.5 * max_c_rate, 0.4), 5)
     rows = ((freezing, freezing / 2), (cold, cold / 2), (max_c_rate, max_c_rate))
     return ChargeTable(temp_c=(0, 10, 20), soc=(0.5, 0.9), c_rate=rows)
+
+
+def cautious_table(chemistry: Chemistry, max_c_rate: float) -> ChargeTable:
+    """`cold_table`, and for a layered oxide against graphite a lower current near full in a warm room too.
+
+    The charging voltage tapers the current of most cells in time. One of low resistance reaches that voltage only
+    after its anode's surface has filled: at 1C and 25 °C, PyBaMM's Ecker2015 plates from about 85 %.
+    """
+    cold = cold_table(max_c_rate)
+    # Titanate does not plate, and on a flat curve the state of charge is too uncertain to taper by.
+    if chemistry not in ("nmc", "nca", "lco"):
+        return cold
+    soc = tuple(sorted({*cold.soc, *_TAPER_SOC}))
+    rows = {temp_c: [cold.at(one, temp_c) for one in soc] for temp_c in cold.temp_c}
+    for temp_c, share in _TAPER_SHARES.items():
+        full_c_rate = min(max_c_rate, share * max(max_c_rate, 1.0))
+        rows[temp_c] = np.interp(soc, _TAPER_SOC, (max_c_rate, full_c_rate)).tolist()
+    c_rate = tuple(tuple(round(one, 9) for one in row) for row in rows.values())
+    return ChargeTable(temp_c=tuple(rows), soc=soc, c_rate=c_rate)

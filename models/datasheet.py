@@ -8,7 +8,7 @@ from pydantic import Field, model_validator
 from models.base import Checked
 from models.cell import CellModel, Chemistry, Curve, RcPair, Resistance
 from models.cell_limits import CellLimits, ChargeTable, Span
-from models.chemistries import TYPICAL, Typical, cold_table
+from models.chemistries import TYPICAL, Typical, cautious_table
 
 # The largest cells sold are near 700 Ah, so anything more was meant as mAh.
 MAX_CELL_AH = 800.0
@@ -174,7 +174,7 @@ class DataSheet(Checked):
 
     def _charge_table(self) -> ChargeTable:
         """The sheet's own bands, with the cautious table at any temperature that they leave out."""
-        cautious = cold_table(self.max_charge_a / self.capacity_ah)
+        cautious = cautious_table(self.chemistry, self.max_charge_a / self.capacity_ah)
         temps_c, socs = set(cautious.temp_c), set(cautious.soc)
         for band in self.charge_bands:
             temps_c |= {edge + side * _STEP_K for edge in band.temp_c or () for side in (-1, 0, 1)}

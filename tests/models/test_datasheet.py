@@ -32,7 +32,7 @@ def test_any_plausible_data_sheet_gives_a_cell_whose_curve_suits_its_limits(chem
     assert full_v - 0.051 < cell.ocv_at(1.0) < full_v < cell.limits.cutoff_v
     assert cell.limits.undervoltage_v + 0.4 < cell.ocv_at(0.0) <= cell.limits.empty_v
     assert cell.ocv_at(0.02) > cell.limits.precharge_v
-    assert cell.charge_limit_a(0.9, 20) == pytest.approx(cell.max_charge_a)
+    assert cell.charge_limit_a(0.7, 20) == pytest.approx(cell.max_charge_a)
     assert cell.charge_limit_a(0.2, 10) <= 0.501 * cell.max_charge_a
     assert cell.charge_limit_a(0.2, 0) <= 0.1 * capacity_ah
     assert cell.end_current_a < cell.max_charge_a
