@@ -2,7 +2,8 @@
 
 python benchmarks/physics_plant.py [SET ...] [--ambient C] [--step S]
 
-For a blended anode, PyBaMM shares the starting lithium between the materials otherwise, which adds an offset.
+A set with a hysteresis state starts between its branches in PyBaMM, and on its charging branch on the bench. Such a set
+is therefore compared from PyBaMM's starting state.
 """
 
 import argparse
@@ -15,7 +16,7 @@ from bms.files.cells import load_cell
 from models.pack import PackSpec
 from models.physics.cells import COOLING_W_PER_K_AH, PhysicsCells
 from models.physics.equations import ANODE
-from models.physics.sets import UnusableSetError, load_set, model_options, quietly, set_names
+from models.physics.sets import ParameterSet, UnusableSetError, load_set, model_options, quietly, set_names
 
 START_SOC, C_RATE = 0.05, 0.7
 
@@ -53,16 +54,19 @@ def solve_in_pybamm(name, ambient_c, dt_s):
     )
     model = pybamm.lithium_ion.SPMe({**options, "thermal": "lumped"})
     experiment = pybamm.Experiment([steps], period=f"{dt_s} seconds")
-    return pybamm.Simulation(model, parameter_values=values, experiment=experiment).solve(calc_esoh=False)
+    return values, pybamm.Simulation(model, parameter_values=values, experiment=experiment).solve(calc_esoh=False)
 
 
 def against_pybamm(name, ambient_c, dt_s=1.0):
     """Give a 2.6 Ah cell of ours the current that PyBaMM's cell took, scaled to its size."""
     with quietly():
-        solution = solve_in_pybamm(name, ambient_c, dt_s)
+        values, solution = solve_in_pybamm(name, ambient_c, dt_s)
     design, cell = load_set(name), load_cell()
     size = cell.capacity_ah / design.rest.capacity_ah
     cells = PhysicsCells(design, PackSpec(*np.array([[START_SOC], [cell.capacity_ah], [1.0]])), cell, ambient_c)
+    if "one-state hysteresis" in str(model_options(values)):
+        cells._state = ParameterSet(name, values).equations.start[None]
+        cells.refresh()
     keys = "Time [s]", "Current [A]", "Voltage [V]", "Volume-averaged cell temperature [C]", ANODE
     errors, spent_s = [], 0.0
     for step in solution.cycles[0].steps:

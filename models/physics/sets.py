@@ -37,12 +37,15 @@ class ParameterSet:
         if missing := [key for key in _THERMAL_KEYS if key not in values]:
             raise UnusableSetError(f"{name} has no thermal data: it lacks {missing[0]!r}")
         try:
+            options = model_options(values)
             with quietly():
-                self.equations: Equations = discretise(values, model_options(values))
+                self.equations: Equations = discretise(values, options)
             self.empty_v = float(values["Open-circuit voltage at 0% SOC [V]"])
             self.full_v = min(float(values["Open-circuit voltage at 100% SOC [V]"]), HIGHEST_FULL_V)
             nominal_ah = float(values["Nominal cell capacity [A.h]"])
-            self.rest = RestCurve(self.equations, nominal_ah, self.empty_v, self.full_v)
+            sides = options["open-circuit potential"]
+            potentials = {kind for side in sides for kind in ((side,) if isinstance(side, str) else side)}
+            self.rest = RestCurve(self.equations, nominal_ah, self.empty_v, self.full_v, potentials)
         except _MODEL_ERRORS as error:
             raise UnusableSetError(f"{name} cannot be simulated: {_reason(error)}") from error
 
