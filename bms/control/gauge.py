@@ -123,11 +123,13 @@ class Gauge:
             return self._start_from_voltage(time_s, scan)
         self._last_s, self._last_v = time_s, cell_v
         per_a = dt_s / 3600.0 / self._cell.capacity_ah
-        moved = current_a * per_a - bleed * cell_v * (per_a / self._settings.bleed_ohm)
+        moved: Floats | float = current_a * per_a
+        if np.count_nonzero(bleed):
+            moved = moved - bleed * cell_v * (per_a / self._settings.bleed_ohm)
         spread = COUNT_ERROR_SHARE * abs(current_a) * per_a
         self.soc, self.high = self.soc + moved, self.high + (moved + spread)
         self.low = self.low + (moved - (spread + _UNSEEN_SOC_PER_S * dt_s))
-        self.voltage.add(time_s, dt_s, cell_v, scan.temp_c, current_a, bleed.astype(float))
+        self.voltage.add(time_s, dt_s, cell_v, scan.temp_c, current_a, bleed)
         if time_s - self.block.time_s >= BLOCK_S - self._settings.timing.scan_s / 2:
             # A block's mean lies half its span behind the count.
             middle = (self.soc + self._block_soc) / 2
@@ -181,7 +183,7 @@ class Gauge:
 
     def _begin(self, time_s: float, scan: Scan, soc: Floats) -> Block:
         self._last_s, self._last_v, self._block_soc = time_s, scan.cell_v, soc
-        self.voltage.add(time_s, 0.0, scan.cell_v, scan.temp_c, 0.0, np.zeros_like(soc))
+        self.voltage.add(time_s, 0.0, scan.cell_v, scan.temp_c, 0.0, np.zeros(len(soc), dtype=bool))
         self.block = self.voltage.close_block(time_s, soc, 0.0, 0.0)
         return self.block
 

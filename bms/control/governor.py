@@ -6,7 +6,7 @@ from functools import lru_cache
 from bms.control.readings import Sample
 from bms.control.settings import Settings
 from models.balancing import bleed_from_v
-from models.base import Flags
+from models.base import Flags, highest, lowest
 from models.envelope import PRECHARGE_C_RATE
 
 # Full current takes four seconds, so a cell far worse than its file shows its voltage before the step is complete.
@@ -46,8 +46,8 @@ class Governor:
         """Every limit that applies now, by name. `check_v` holds the highest cell until the pack is known to suit."""
         settings, envelope = self._settings, self._envelope
         max_a, capacity_ah = settings.max_current_a, settings.cell.capacity_ah
-        coldest_c, hottest_c = float(sample.temp_c.min()), float(sample.temp_c.max())
-        highest_v = float(sample.cell_v.max())
+        coldest_c, hottest_c = lowest(sample.temp_c), highest(sample.temp_c)
+        highest_v = highest(sample.cell_v)
         ohm = self._full_cell_ohm(round(coldest_c))
         limits_a = {
             "cell-maximum": max_a,
@@ -59,7 +59,7 @@ class Governor:
         }
         if settings.cell.charge_table:
             limits_a["cell-table"] = self._table_a(sample, coldest_c, hottest_c)
-        if sample.cell_v.min() < envelope.precharge_below_v:
+        if lowest(sample.cell_v) < envelope.precharge_below_v:
             limits_a["pre-charge"] = PRECHARGE_C_RATE * capacity_ah
         if self._until_v is not None:
             mean_room_v = END_POINT_MARGIN_V - float(sample.cell_v.mean())
@@ -81,12 +81,12 @@ class Governor:
         settings, max_a = self._settings, self._settings.max_discharge_a
         drawn = sample._replace(current_a=max(-sample.current_a, 0.0))
         floor_v = max(settings.empty_v - FLOOR_MARGIN_V, (settings.empty_v + settings.low_cutoff_v) / 2)
-        ohm = self._empty_cell_ohm(round(float(sample.temp_c.min())))
+        ohm = self._empty_cell_ohm(round(lowest(sample.temp_c)))
         limits_a = {
             "cell-maximum": max_a,
             "load-rating": rated_a,
-            "hot": max_a * self._envelope.hot_share(float(sample.temp_c.max())),
-            "floor": self._hold_a(drawn, float(sample.cell_v.min()) - floor_v, ohm),
+            "hot": max_a * self._envelope.hot_share(highest(sample.temp_c)),
+            "floor": self._hold_a(drawn, lowest(sample.cell_v) - floor_v, ohm),
             "ramp": drawn.current_a + RAMP_C_RATE_PER_S * settings.cell.capacity_ah * settings.timing.scan_s,
         }
         size_a, binding = _least({source: -proposed_a, **limits_a})
@@ -96,7 +96,7 @@ class Governor:
         """On a flat curve a strategy may bleed only in the top knee. Below it, the highest need not be the fullest."""
         least_v = self._envelope.precharge_below_v
         if self._bleed_from_v:
-            drop_v = max(sample.current_a, 0.0) * self._full_cell_ohm(round(float(sample.temp_c.min())))
+            drop_v = max(sample.current_a, 0.0) * self._full_cell_ohm(round(lowest(sample.temp_c)))
             least_v = max(least_v, self._bleed_from_v + drop_v)
         return bleed & (sample.cell_v >= least_v)
 
@@ -111,8 +111,8 @@ class Governor:
         low = sample.soc if sample.soc_low is None else sample.soc_low
         high = sample.soc if sample.soc_high is None else sample.soc_high
         return self._table_on_grid_a(
-            math.floor(low.min() * _TABLE_STEPS_PER_SOC),
-            math.ceil(high.max() * _TABLE_STEPS_PER_SOC),
+            math.floor(lowest(low) * _TABLE_STEPS_PER_SOC),
+            math.ceil(highest(high) * _TABLE_STEPS_PER_SOC),
             math.floor(coldest_c * _TABLE_STEPS_PER_K),
             math.ceil(hottest_c * _TABLE_STEPS_PER_K),
         )

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bms.control.settings import Settings
-from models.base import Checked, Floats
+from models.base import Checked, Flags, Floats
 
 # What a discharge at 2C leaves in an 18650 energy cell. It is assumed until the pack has been watched at rest.
 UNKNOWN_POLARISATION_V = 0.2
@@ -83,7 +83,7 @@ class RestVoltage:
         self._slowest_s = float(np.clip(slowest_s, *_SLOWEST_TAU_BOUNDS_S))
         self._series_ohm, self._mean_factor = 0.0, float(self.resistance_factor.mean())
         self._pairs: list[tuple[float, float]] = []
-        self._scans: list[tuple[Floats, Floats, float, Floats, float]] = []
+        self._scans: list[tuple[Floats, Floats, float, Flags, float]] = []
         self._at_rest: deque[tuple[float, float]] = deque()
         self._edges: deque[_StepEdge] = deque(maxlen=2)
         self._step_weight_v2, self._flowed_s = 0.0, math.inf
@@ -97,7 +97,7 @@ class RestVoltage:
             relaxation_error_v=self.relaxation_error_v,
         )
 
-    def add(self, time_s: float, dt_s: float, cell_v: Floats, temp_c: Floats, current_a: float, bleed: Floats) -> None:
+    def add(self, time_s: float, dt_s: float, cell_v: Floats, temp_c: Floats, current_a: float, bleed: Flags) -> None:
         """Take in one scan, and the current since the one before."""
         for index, (ohm, tau_s) in enumerate(self._pairs):
             self._pair_v[index] += (ohm * current_a - self._pair_v[index]) * -math.expm1(-dt_s / tau_s)
