@@ -2,8 +2,7 @@
 
 python -m benchmarks.physics_charges [--set NAME]... [--ambient C]... [--strategy NAME]... [--files DIR]
 
-Six `paper` cells go through the real drivers, for about 35 s of CPU a charge. `--no-drivers` gives control the
-noisy readings directly, at a third of that. `--files` keeps the cell files.
+Six `paper` cells go through the real drivers, for about 20 s of CPU a charge. `--files` keeps the cell files.
 Exits 1 unless every charge completes with its lowest cell at 96 % and no anode under 0 mV.
 """
 
@@ -16,8 +15,6 @@ from itertools import product
 from pathlib import Path
 
 from benchmarks.adaptive import header, row
-from benchmarks.control_loop import Loop
-from bms.bench.plant import build_plant
 from bms.bench.scenario import Scenario
 from bms.bench.simulate import simulate
 from bms.control.commands import Plan
@@ -36,17 +33,6 @@ def fitted_cell(name, folder):
     return load_cell(path)
 
 
-def without_drivers(scenario, plan):
-    loop = Loop(0.5, scenario.cell, seed=scenario.seed)
-    loop.cells = cells = build_plant(scenario)
-    loop.start(strategy=plan.strategy)
-    hottest_c = scenario.ambient_c
-    while loop.controller.charge:
-        hottest_c = max(hottest_c, *loop.run(5).cells.temp_c)
-    truth = {"true_min_soc": cells.soc.min(), "true_least_anode_mv": 1000 * cells.least_anode_v.min()}
-    return loop.finish() | truth | {"max_rise_k": hottest_c - scenario.ambient_c}
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--set", action="append")
@@ -55,9 +41,8 @@ def main():
     parser.add_argument("--pack", default="paper")
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--files", type=Path)
-    parser.add_argument("--no-drivers", action="store_true")
     options = parser.parse_args()
-    header("Set", "°C", "Strategy", "Outcome", "Hours", "Rise, K", "Lowest cell", "Anode, mV", "CPU, s")
+    header("Set", "°C", "Strategy", "Outcome", "Hours", "Rise, K", "Lowest cell", "Anode, mV", "CPU, s", "Warnings")
     all_met = True
     with tempfile.TemporaryDirectory() as scratch:
         cases = options.ambient or AMBIENTS_C, options.strategy or ("neural", "multistage"), options.set or SETS
@@ -65,12 +50,21 @@ def main():
             cell, started_s = fitted_cell(name, options.files or scratch), time.process_time()
             pack = named_pack(options.pack, cell, 6, options.seed)
             scenario = Scenario(pack, cell, seed=options.seed, ambient_c=ambient_c, pybamm_set=name)
-            run = (without_drivers if options.no_drivers else simulate)(scenario, Plan(strategy=strategy))
+            run = simulate(scenario, Plan(strategy=strategy))
             complete, anode_mv = run["outcome"] == "complete", run["true_least_anode_mv"]
             all_met = all_met and complete and run["true_min_soc"] >= 0.96 and anode_mv >= 0
             figures = f"{run['duration_s'] / 3600:.2f}", f"{run['max_rise_k']:.1f}", f"{run['true_min_soc']:.1%}"
             outcome, spent_s = "complete" if complete else run["reason"], time.process_time() - started_s
-            row(name, f"{ambient_c:g}", strategy, outcome, *figures, f"{anode_mv:.1f}", f"{spent_s:.0f}")
+            row(
+                name,
+                f"{ambient_c:g}",
+                strategy,
+                outcome,
+                *figures,
+                f"{anode_mv:.1f}",
+                f"{spent_s:.0f}",
+                len(run["warnings"]),
+            )
     return 0 if all_met else 1
 
 

@@ -39,7 +39,7 @@ class Counted(NamedTuple):
 
 
 class CapacityCount:
-    """Starts from the mean cell's rest voltage, which is in doubt by `start_sd_v` if it was still relaxing."""
+    """Starts from the mean cell's rest voltage, which is uncertain by `start_sd_v` if it was still relaxing."""
 
     def __init__(self, cell: CellModel, start_v: Floats, start_sd_v: float) -> None:
         self._cell, self._start_v, self._start_sd_v = cell, start_v, start_sd_v

@@ -18,6 +18,7 @@ _FASTEST_C_RATE = 1.5
 _PACE_SHARE = 0.9
 _BISECTIONS = 10
 
+# Weights files store these names, so they cannot change. The two "doubt" inputs are standard deviations of the excess.
 CURRENT_INPUTS: dict[str, Span] = {
     "sure_pace_log_c": (float(np.log(GENTLEST_C_RATE)), float(np.log(_FASTEST_C_RATE))),
     "likely_pace_log_c": (float(np.log(GENTLEST_C_RATE)), float(np.log(_FASTEST_C_RATE))),

@@ -80,10 +80,21 @@ def test_the_table_keeps_a_poor_cell_from_plating_and_1c_does_not(fitted):
     ambient_c, factor, follows = np.array([[5, 1.25, 1], [25, 1.25, 1], [25, 1.0, 1], [10, 1.0, 0]]).T
     cells = PhysicsCells(load_set("Ecker2015"), PackSpec(np.full(4, 0.3), np.full(4, 2.6), factor), fitted, ambient_c)
     for _ in range(400):
-        limit_a = np.where(follows, fitted.charge_limits_a(cells.soc - 0.02, cells.temp_c + 0.5), 2.6)
+        # The governor never reads the table under the true state of charge, but a thermistor may read warm.
+        limit_a = np.where(follows, fitted.charge_limits_a(cells.soc, cells.temp_c + 0.5), 2.6)
         cells.step(np.clip(cells.current_for(4.2), 0, limit_a), 20.0)
     assert (cells.least_anode_v > 0).tolist() == [True, True, True, False]
     assert (cells.soc[:3] > 0.96).all()
+
+
+def test_between_its_rows_the_table_is_safe_for_the_poorest_cell_and_has_little_to_spare(fitted):
+    ambient_c, share = np.tile([2.5, 12.5, 22.5], 2), np.repeat([1.0, 1.25], 3)
+    pack = PackSpec(np.full(6, 0.01), np.full(6, 2.6), np.full(6, 1.25))
+    cells = PhysicsCells(load_set("Ecker2015"), pack, fitted, ambient_c)
+    for _ in range(800):
+        cells.step(np.clip(cells.current_for(4.2), 0, share * fitted.charge_limits_a(cells.soc, ambient_c)), 15.0)
+        cells.temp_c = ambient_c
+    assert (cells.least_anode_v > 0).tolist() == [True] * 3 + [False] * 3
 
 
 def test_the_circuit_follows_a_charge_that_it_was_not_fitted_to(fitted):

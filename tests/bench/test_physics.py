@@ -5,6 +5,7 @@ from benchmarks.physics_plant import against_pybamm
 from bms.bench.simulate import simulate
 from bms.bench.world import World
 from bms.control.commands import Plan
+from models.datasheet import new_cell
 from models.pack import PackSpec
 from models.physics.cells import PhysicsCells
 from models.physics.sets import load_set
@@ -96,3 +97,21 @@ def test_compare_shows_the_anode(bms, tmp_path):
 def test_a_set_that_will_not_do_is_refused_by_name(bms, tmp_path, plant, words):
     done = bms("simulate", "--plant", plant, "--out", tmp_path / "run")
     assert (done.code, words in done.err) == (2, True)
+
+
+@pytest.mark.parametrize("name", ["Chen2020_composite", "MolicelP45B_AboutEnergy2026"])
+def test_a_set_with_hysteresis_starts_on_its_curve_and_is_full_at_its_top_voltage(cell, name):
+    cells = cells_at(cell, 0.05, name=name)
+    assert cells.voltage_v(0.0) == pytest.approx(cells.ocv_v, abs=0.002)
+    for _ in range(900):
+        cells.step(np.clip(cells.current_for(4.2), 0, 0.5), 30.0)
+    assert cells.soc == pytest.approx(1.0, abs=0.015)
+
+
+def test_a_data_sheets_table_keeps_a_cell_of_low_resistance_from_plating_in_a_warm_room():
+    file = new_cell("nmc", 2.6, 2.6)
+    cells = cells_at(file, 0.6, (1.1, 1.1, 1.1, 1.0), "Ecker2015", np.array([20.0, 25.0, 35.0, 25.0]))
+    for _ in range(300):
+        limit_a = np.where([True, True, True, False], file.charge_limits_a(cells.soc + 0.02, cells.temp_c), 2.6)
+        cells.step(np.clip(cells.current_for(4.2), 0, limit_a), 10.0)
+    assert (cells.least_anode_v > 0).tolist() == [True, True, True, False]
