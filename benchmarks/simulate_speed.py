@@ -29,9 +29,10 @@ def _children_cpu_s():
     return usage.ru_utime + usage.ru_stime
 
 
-def speed(tree, options):
-    """Simulated seconds for each second of CPU."""
+def speed(tree, options, bytecode):
+    """Simulated seconds for each second of CPU. `bytecode` keeps the compiled modules, as an install does."""
     environment = os.environ | {"PYTHONPATH": str(tree), "OPENBLAS_NUM_THREADS": "1"}
+    environment |= {"PYTHONPYCACHEPREFIX": bytecode, "PYTHONDONTWRITEBYTECODE": ""}
     with tempfile.TemporaryDirectory() as folder:
         start_s = _children_cpu_s()
         line = [sys.executable, "-m", "bms", "simulate", "--json", "--out", folder, *options]
@@ -44,11 +45,14 @@ def main():
     parser.add_argument("--repeats", type=int, default=3, help="the two take turns, and the best of each counts")
     repeats = parser.parse_args().repeats
     archive = subprocess.run(["git", "archive", FIRST_RELEASE], capture_output=True, check=True, cwd=CHECKOUT).stdout
-    with tempfile.TemporaryDirectory() as released, tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(released, filter="data")
+    with tempfile.TemporaryDirectory() as work, tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        trees, bytecode = (f"{work}/released", CHECKOUT), f"{work}/bytecode"
+        files.extractall(trees[0], filter="data")
+        for tree in trees:
+            speed(tree, ("--max-hours", "0.01"), bytecode)
         print("| Options | First release, × real time | This one | Ratio |\n|---|--:|--:|--:|")
         for options in CASES:
-            pairs = [(speed(released, options), speed(CHECKOUT, options)) for _ in range(repeats)]
+            pairs = [[speed(tree, options, bytecode) for tree in trees] for _ in range(repeats)]
             then, now = map(max, zip(*pairs, strict=True))
             print(f"| `{' '.join(options)}` | {then:.0f} | {now:.0f} | {now / then:.2f} |", flush=True)
 
