@@ -19,6 +19,9 @@ WINDOW_S = 600.0
 _END_BLOCKS = 6
 # After a step down, a real cell's relaxation cancels its gain for some minutes. A load goes on doing so.
 CONFIRM_S = 300.0
+# At a brisk current the voltage can even fall for a quarter of an hour, where the curve is flat and the resistance
+# drops as the cell fills. Mid-curve, such a current must be stuck for this long.
+_BRISK_C_RATE, _BRISK_CONFIRM_S = 0.3, 1200.0
 # At constant voltage a cell's current falls by more than a fifth in the window, even a cold one. A load's stays level.
 _LEVEL_SHARE = 0.9
 # The share of its expected gain under which a pack counts as stuck. Mid-curve, a true cell's slope may be a fifth of
@@ -95,10 +98,12 @@ class LoadCheck:
         if expected_v < _LEAST_GAIN_V + 2 * noise_v or net_a < bleed_a or to_v - from_v > _STUCK_SHARE * expected_v:
             return
         self._stuck_from_s = blocks[-1].time_s if stuck_from_s is None else stuck_from_s
-        if blocks[-1].time_s - self._stuck_from_s < CONFIRM_S:
+        near_end = blocks[-1].cell_v.max() >= self._end_v - _NEAR_END_V
+        brisk = not near_end and net_a > _BRISK_C_RATE * cell.capacity_ah
+        if blocks[-1].time_s - self._stuck_from_s < (_BRISK_CONFIRM_S if brisk else CONFIRM_S):
             return
         self.stuck = True
-        if blocks[-1].cell_v.max() >= self._end_v - _NEAR_END_V or to_v - from_v <= _STUCK_MID_CURVE_SHARE * expected_v:
+        if near_end or to_v - from_v <= _STUCK_MID_CURVE_SHARE * expected_v:
             load_a = net_a - float(cell.soc_at(to_v) - cell.soc_at(from_v)) / per_a
             self.load = Load(load_a, self._is_even(first, last, after_v - before_v, bleed_share))
 

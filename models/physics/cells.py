@@ -13,7 +13,7 @@ from models.physics.sets import ParameterSet
 
 # The reference cell's 0.0215 W/K for its 2.6 Ah.
 COOLING_W_PER_K_AH = 0.0215 / 2.6
-_LONGEST_STEP_S = 30.0
+_SHORT_STEP_S, _LONGEST_STEP_S = 3.0, 30.0
 # Within this C-rate of the last solution, its tangent is good to 0.1 mV, even in a cold cell.
 _LINEAR_C_RATE = 0.01
 
@@ -100,7 +100,8 @@ class PhysicsCells:
     def _solve(self, solver: Solver, current_a: Floats | float, dt_s: float) -> Flags | bool:
         """Take on the solution at this current, `dt_s` later. Returns whether each cell had one."""
         solved: Flags | bool = True
-        if not solver.solve(self._state, current_a * self._per_amp, self.temp_c, dt_s / self.resistance_factor):
+        solve = solver.solve_long_step if dt_s > _SHORT_STEP_S else solver.solve
+        if not solve(self._state, current_a * self._per_amp, self.temp_c, dt_s / self.resistance_factor):
             self.out_of_range, solved = True, ~solver.failed()
             self._hold_at_limit(solver, ~solved, current_a)
         figures = solver.figures

@@ -24,6 +24,9 @@ _POINTS_PER_KNOT = 16
 _LARGEST_MOVE_V = 0.04
 _CONVERGED_V = 2e-4
 _MAX_ITERATIONS = 30
+# Where diffusivity changes fast with concentration, a long step can diverge. A step that moves any state by
+# more than this, in PyBaMM's scaled units, is taken again in this many parts.
+_LARGEST_CHANGE, _PARTS = 0.04, 8
 # Outside these, an electrode is empty or full, and PyBaMM's curves run off to infinity.
 VALID_V = (1.0, 5.0)
 # So does the heat of mixing, a little sooner. This is what 10C gives at an overpotential of 1 V.
@@ -174,6 +177,17 @@ class Solver:
                 return math.isfinite(self._result.sum()) and VALID_V[0] < min(volts) <= max(volts) < VALID_V[1]
             given[:, :size] = self.state
         return False
+
+    def solve_long_step(
+        self, state: Floats, current_a: Floats | float, temp_c: Floats | float, dt_s: Floats | float, least: int = 1
+    ) -> bool:
+        """As `solve`, for a step of more than a few seconds."""
+        solved = self.solve(state, current_a, temp_c, dt_s, least)
+        if (np.abs(self.state - state) > _LARGEST_CHANGE).any():
+            for _ in range(_PARTS):
+                solved = self.solve(state, current_a, temp_c, dt_s / _PARTS, least)
+                state = self.state.copy()
+        return solved
 
     def failed(self) -> Flags:
         """Which cells made the last `solve` return False."""

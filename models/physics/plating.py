@@ -40,7 +40,8 @@ def plating_table(design: ParameterSet, max_c_rate: float, margin_v: float, resi
         if not charging.any():
             break
         step_soc = np.minimum(flowing * resistance_factor * _STEP_S / 3600, _LARGEST_STEP_SOC)
-        stepper.solve(state, flowing * amps_per_c, _TEMPS_C, 3600 * step_soc / (flowing * resistance_factor), least=2)
+        dt_s = 3600 * step_soc / (flowing * resistance_factor)
+        stepper.solve_long_step(state, flowing * amps_per_c, _TEMPS_C, dt_s, least=2)
         too_high = stepper.failed() | (stepper.figures.volts > design.full_v + _ABOVE_FULL_V)
         holder.solve(stepper.state, limit * amps_per_c, _TEMPS_C, 0.0)
         anode_v = np.where(holder.failed(), stepper.figures.anode_v, holder.figures.anode_v)

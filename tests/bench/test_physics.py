@@ -115,3 +115,10 @@ def test_a_data_sheets_table_keeps_a_cell_of_low_resistance_from_plating_in_a_wa
         limit_a = np.where([True, True, True, False], file.charge_limits_a(cells.soc + 0.02, cells.temp_c), 2.6)
         cells.step(np.clip(cells.current_for(4.2), 0, limit_a), 10.0)
     assert (cells.least_anode_v > 0).tolist() == [True, True, True, False]
+
+
+def test_long_steps_hold_where_diffusivity_changes_fast(cell):
+    cells = cells_at(cell, 0.7, np.linspace(0.7, 1.2, 11), "ORegan2022", 30.0)
+    for _ in range(90):
+        cells.step(np.clip(cells.current_for(4.2), 0, 1.5), 30.0)
+        assert cells.temp_c.max() < 40

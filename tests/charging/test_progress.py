@@ -4,6 +4,7 @@ import pytest
 
 from benchmarks.control_loop import REFERENCE, Loop
 from bms.control.settings import Limits
+from models.cell import Curve
 from models.cell_limits import ChargeTable
 
 
@@ -82,3 +83,11 @@ def test_the_expected_duration_is_that_of_ten_minutes_in():
     expected_s = loop.run(610).controller.charge.totals()["expected_duration_s"]
     ending = loop.finish()
     assert ending["expected_duration_s"] == expected_s == pytest.approx(ending["duration_s"], rel=0.1)
+
+
+def test_a_plateau_is_no_load_at_a_brisk_current_but_a_load_that_takes_it_all_is_named():
+    plateau = Curve(soc=(0, 0.1, 0.42, 1), values=(3.0, 3.72, 3.721, 4.2))
+    flat, loaded = Loop(0.1, true_cell=REFERENCE.model_copy(update={"ocv_v": plateau})), Loop(0.6)
+    loaded.load_a = 1.3
+    assert not flat.start(strategy="cccv", current_a=2.0).run(1700).warned("standing-load")
+    assert loaded.start(strategy="cccv", current_a=1.3).run(2600).warned("standing-load")
