@@ -49,8 +49,11 @@ _TYPICAL_SLOPE_V = 0.5
 # A true curve misfits by about 2 mV at most, even with capacity 10 % and resistance 30 % off. One from a data sheet
 # misfits by 30 to 150 mV. Where the curve is steeper than this slope, a misfit is reported as that much less.
 FITS_V, _STEEP_V = 0.004, 1.5
-# With a wrong file, this share of the drop may be wrong, or that if the file was at least fitted to such a cell.
-_DROP_ERROR, _FITTED_DROP_ERROR = 0.3, 0.1
+# With a file that does not fit, this share of the drop may be wrong, since steps of current miss its slow part. Its
+# curve may also end this far too low.
+_DROP_ERROR, _TOP_ERROR_V = 0.8, 0.01
+# A file that was fitted to such a cell has the slow part and the curve nearly right.
+_FITTED_DROP_ERROR = 0.1
 # The errors of `differences` are correlated, which makes them this much larger than it reckons. Capacities are then
 # never known better than this share, nor resistances than that.
 _DIFFERENCES_SD_FACTOR, _LEAST_CAPACITY_SD, _LEAST_SERIES_SD = 1.3, 0.003, 0.01
@@ -115,6 +118,8 @@ class Estimator:
         rest_v = self._rest_v()
         to_go = np.maximum(1.0 - pack_mean(cell.soc_at(rest_v)), 0.0)
         end_variance = matrix[SOC, SOC] + 2 * to_go * matrix[SOC, FILL] + to_go**2 * matrix[FILL, FILL]
+        drop_v = np.abs(self.drop_v)
+        rest_sd_v = _FITTED_DROP_ERROR * drop_v if cell.fitted else _DROP_ERROR * drop_v + _TOP_ERROR_V
         return PackState(
             soc=states[SOC].copy(),
             capacity_ah=cell.capacity_ah / np.clip(states[FILL], *_BOUNDS[FILL]),
@@ -124,9 +129,7 @@ class Estimator:
             rise_k=self._temperatures.rise_k,
             pair_v=[volts * slow for volts in twin.pair_v],
             rest_v=rest_v,
-            rest_sd_v=np.where(
-                self.trusted, 0.0, (_FITTED_DROP_ERROR if cell.fitted else _DROP_ERROR) * np.abs(self.drop_v)
-            ),
+            rest_sd_v=np.where(self.trusted, 0.0, rest_sd_v),
             bias_v=states[OFFSET].copy(),
             unmodelled_w=self._temperatures.unmodelled_w,
             end_soc_sd=np.sqrt(np.maximum(end_variance, 0.0)),

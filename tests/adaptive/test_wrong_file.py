@@ -83,3 +83,13 @@ def test_electrochemical_cells_are_charged_as_full_as_by_neural_and_no_slower():
     assert done.cells.soc.min() > neural.cells.soc.min() - 0.01
     error, sd = errors(done, pack)
     assert (np.abs(error) < np.minimum(2 * sd, 0.02)).all()
+
+
+def test_a_bend_in_the_true_curve_does_not_slow_the_charge():
+    pytest.importorskip("pybamm")
+    from models.physics.cells import PhysicsCells
+    from models.physics.sets import load_set
+
+    pack = named_pack("paper", FILE, 6, 2)
+    done = charge(pack, FILE, cells=PhysicsCells(load_set("Ecker2015"), pack, FILE), seed=2, stop_h=0.9)
+    assert "gentle" not in {proposal.outputs["phase"] for proposal in done.proposals}

@@ -33,6 +33,9 @@ _RISE_SHARE = 0.99
 # No step of current parts the cells of a worn pack by this much in one scan.
 _GLITCH_V = 0.1
 _DEADLINE_SHARE = 0.6
+# With a file that does not fit, a bend in the true curve can pass for imbalance. The bleeding that is needed may then
+# be overstated by this many hours, and the rest by this factor.
+_FALSE_BLEED_H, _BLEED_FACTOR = 1.5, 2.0
 _WARN_AFTER_S = 300.0
 # If a steady charge has not shown the resistance by this state of charge, one step is taken at a lower current.
 _PROBE_SOC, _PROBE_SHARE = (0.3, 0.8), 0.6
@@ -180,6 +183,8 @@ class Adaptive(Strategy):
         return (Finding("rise-capped", message),)
 
     def _least_pace_a(self, outlook: Outlook, time_s: float) -> float:
-        """A charge that runs out of time should end full."""
+        """The pack must be full before time runs out, and must not wait for bleeding that may not be needed."""
         hours_left = _DEADLINE_SHARE * (self._max_hours - time_s / 3600.0)
+        if not self._learner.file_fits:
+            hours_left = min(hours_left, (outlook.bleed_h.item() - _FALSE_BLEED_H) / _BLEED_FACTOR)
         return outlook.left_ah.item() / hours_left if self._paced and hours_left > 0 else self._goal.max_a
