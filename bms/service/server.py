@@ -29,7 +29,8 @@ from bms.service.requests import Request, prepare
 from bms.service.wire_protocol import encode, encode_error, parse
 
 MAX_CLIENTS = 64
-MAX_UNREAD_BYTES = 500_000
+# Replies that wait for one client, and for all together. Clients that never read must not swell the daemon.
+MAX_UNREAD_BYTES, MAX_TOTAL_UNREAD_BYTES = 500_000, 1_000_000
 MAX_UNANSWERED = 16
 MAX_COMMANDS_IN_HAND = 8
 # Each client waits this long between requests for every client that is busy, so that together they cannot hog the CPU.
@@ -82,6 +83,10 @@ def listen(path: Path, group: str | None) -> socket.socket:
         passing = isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EIO)
         raise (RefusedError if passing else InputError)(f"service.socket: cannot listen at {path}: {error}") from error
     return listener
+
+
+def _unread_bytes(writer: asyncio.StreamWriter) -> int:
+    return writer.transport.get_write_buffer_size()
 
 
 class _Link(asyncio.StreamReaderProtocol):
@@ -296,10 +301,13 @@ class Server:
                 self._send(writer, encode(status=self._owner.status()))
 
     def _send(self, writer: asyncio.StreamWriter, line: bytes) -> None:
-        if writer.transport.get_write_buffer_size() > MAX_UNREAD_BYTES:
-            self._clients.pop(writer, None)
-            writer.transport.abort()
-        elif not writer.is_closing():
+        if _unread_bytes(writer):
+            furthest_behind = max([writer, *self._clients], key=_unread_bytes)
+            total_bytes = sum(map(_unread_bytes, self._clients))
+            if _unread_bytes(furthest_behind) > MAX_UNREAD_BYTES or total_bytes > MAX_TOTAL_UNREAD_BYTES:
+                self._clients.pop(furthest_behind, None)
+                furthest_behind.transport.abort()
+        if not writer.is_closing():
             writer.write(line)
 
     def _drop(self, writer: asyncio.StreamWriter, code: str, message: str) -> None:

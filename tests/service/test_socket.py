@@ -8,12 +8,14 @@ import stat
 import subprocess
 from contextlib import ExitStack, suppress
 from pathlib import Path
+from unittest.mock import Mock
 
 import pytest
 
 from bms.client import Client, UnreachableError
 from bms.errors import InputError, RefusedError
 from bms.runs.reader import Run
+from bms.service.server import Server
 from bms.service.waiting import NOISE_WAIT_S, SLOW_WAIT_S
 from tests.service.processes import Bench, wait_for
 
@@ -164,6 +166,15 @@ def test_a_client_that_never_reads_is_dropped(bench, connect):
         while True:
             link.sendall(b'{"verb":"status"}\n' * 100)
     assert bench.ask("status")["state"] == "idle"
+
+
+@pytest.mark.parametrize(("unread_kb", "dropped"), [((1, 400, 450), []), ((300, 400, 450), [2]), ((501, 0, 1), [0])])
+def test_clients_share_one_limit_on_what_they_leave_unread(unread_kb, dropped):
+    writers = [Mock(**{"transport.get_write_buffer_size.return_value": 1000 * size}) for size in unread_kb]
+    server = Mock(_clients=dict.fromkeys(writers))
+    Server._send(server, writers[0], b"line")
+    assert [at for at, writer in enumerate(writers) if writer.transport.abort.called] == dropped
+    assert len(server._clients) == 3 - len(dropped)
 
 
 def test_a_missing_daemon_and_a_missing_permission_are_explained(tmp_path, monkeypatch):
