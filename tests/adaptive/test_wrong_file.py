@@ -90,6 +90,6 @@ def test_a_bend_in_the_true_curve_does_not_slow_the_charge():
     from models.physics.cells import PhysicsCells
     from models.physics.sets import load_set
 
-    pack = named_pack("paper", FILE, 6, 2)
-    done = charge(pack, FILE, cells=PhysicsCells(load_set("Ecker2015"), pack, FILE), seed=2, stop_h=0.9)
+    pack = named_pack("paper", FILE, 6, 7)
+    done = charge(pack, FILE, cells=PhysicsCells(load_set("Ecker2015"), pack, FILE), seed=7, stop_h=0.9)
     assert "gentle" not in {proposal.outputs["phase"] for proposal in done.proposals}
