@@ -3,7 +3,7 @@
 python -m benchmarks.adaptive_ablation [--batches 3] [--weights DIR]
 
 The charges run in the training loop, without the drivers, on packs that no training draws. The electrochemical cells
-are the three parameter sets that training leaves out, with a data-sheet file. Each batch costs about 20 s of CPU.
+are the three parameter sets that training leaves out, with a data-sheet file. Each batch costs about 45 s of CPU.
 """
 
 import argparse
