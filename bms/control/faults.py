@@ -123,7 +123,7 @@ FAULTS = {
     "noisy-readings": Rule("The readings' noise is over 1.5 mV or 0.15 K rms", Reaction.WARN),
     "cell-empty": Rule("Between charges, a cell rests under its `empty_v`", Reaction.WARN),
     "load-unguarded": Rule("Nothing would stop the load if the PC died, so discharges are refused", Reaction.WARN),
-    "standing-load": Rule("A steady current has not raised the pack's voltage for 15 min", Reaction.WARN),
+    "standing-load": Rule("A steady current has not raised the pack's voltage for 15 to 30 min", Reaction.WARN),
     "no-progress": Rule("A limit or the strategy has allowed no current for 3 min", Reaction.WARN),
     "too-slow": Rule("The charge or its bleeding cannot finish within the time limit", Reaction.WARN),
     "step-limited": Rule("A protocol's step has had under 90 % of its current for 2 min", Reaction.WARN),

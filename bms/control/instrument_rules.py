@@ -59,7 +59,7 @@ def judge_poll(kind: Kind, poll: Poll, *, running: bool) -> Finding | None:
         return Finding(f"{kind}-stopped", f"the {kind}'s watchdog switched it off, since no message came in time")
     if poll.changed == "source":
         return judge_change(kind, poll.changed)
-    if poll.alarms and (tripped := judge_alarms(kind, poll.alarms, poll.trip_a)):
+    if tripped := judge_alarms(kind, poll.alarms, poll.trip_a):
         return tripped
     if poll.changed:
         return judge_change(kind, poll.changed)

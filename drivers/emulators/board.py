@@ -87,7 +87,7 @@ class BridgeBoard(ABC):
         if self.repeats:
             replies = [(self._line_free_s + len(self._previous_reply) * BYTE_S, self._previous_reply)]
         else:
-            replies = self._run(self._disturb(data) if self.bit_error_rate else data, start_s)
+            replies = self._run(self._disturb(data), start_s)
         return [(sent_s + self.usb_latency_s, self._transmit(frame)) for sent_s, frame in replies if frame]
 
     def _thermistor_codes(self) -> Sequence[int]:
@@ -104,7 +104,7 @@ class BridgeBoard(ABC):
             damaged = bytearray(frame)
             damaged[len(frame) // 2] ^= 1 << self._random.randrange(8)
             frame = bytes(damaged)
-        return self._disturb(frame) if self.bit_error_rate else frame
+        return self._disturb(frame)
 
     def _disturb(self, data: bytes) -> bytes:
         if self.bit_error_rate <= 0:

@@ -62,8 +62,6 @@ def _identity(position: int, exchanges: Sequence[Exchange]) -> Values | None:
 
 def _block(device: int, page: int, addresses: Sequence[int], exchanges: Sequence[Exchange]) -> Values | None:
     reply, size = exchanges[0].reply, 3 * len(addresses) + 1
-    if len(reply) == size:
-        return frames.decode_block(reply, device, page, addresses)
     for start in range(0, len(reply) - size + 1, 4):
         if values := frames.decode_block(reply[start : start + size], device, page, addresses):
             return values
